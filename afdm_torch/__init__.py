@@ -1,0 +1,1 @@
+"""Differentiable AFDM links with IQ imbalance, and the receivers that undo it."""

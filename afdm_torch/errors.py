@@ -1,0 +1,74 @@
+"""The error that bad input raises, and the checks that raise it."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import numbers
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """A value or file that cannot be used. `key` names the argument or config key at fault."""
+
+    def __init__(self, reason: str, key: str | None = None) -> None:
+        super().__init__(reason, key)
+        self.reason = reason
+        self.key = key
+
+    def __str__(self) -> str:
+        return f"{self.key}: {self.reason}" if self.key else self.reason
+
+
+@contextmanager
+def under_key(parent: str) -> Iterator[None]:
+    """Turn an error about `size` into one about `parent.size`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(error.reason, f"{parent}.{error.key}" if error.key else parent) from None
+
+
+def check_integer(key: str, value: object, low: int, high: int) -> int:
+    """Return `value` as an int in [low, high]. A whole float such as 1e6 counts."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not low <= float(value) <= high
+        or float(value) % 1
+    ):
+        raise InputError(f"must be a whole number from {low:,} to {high:,}, got {value!r}", key)
+    return int(value) if isinstance(value, numbers.Integral) else int(float(value))
+
+
+def check_number(key: str, value: object, low: float, high: float) -> float:
+    """Return `value` as a finite float in [low, high]."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not math.isfinite(value)
+        or not low <= float(value) <= high
+    ):
+        raise InputError(f"must be a number from {low:g} to {high:g}, got {value!r}", key)
+    return float(value)
+
+
+def match_choice(value: object, choices: Iterable[str]) -> str | None:
+    """Return the choice that `value` spells, whatever its case and separators."""
+
+    def plain(text: object) -> str:
+        return re.sub(r"[-_ ]", "", str(text)).lower()
+
+    return next((choice for choice in choices if plain(choice) == plain(value)), None)
+
+
+def check_choice(key: str, value: object, choices: Iterable[str]) -> str:
+    """Return the choice that `value` spells: `16-QAM` is `16qam`."""
+    choices = list(choices)
+    if (choice := match_choice(value, choices)) is not None:
+        return choice
+    close = difflib.get_close_matches(str(value), choices, n=1)
+    hint = f" (did you mean {close[0]}?)" if close else ""
+    raise InputError(f"unknown value {value!r}{hint}; choose from {', '.join(choices)}", key)

@@ -1,0 +1,1 @@
+"""Monte Carlo evaluation: counts, intervals, run state and reports."""

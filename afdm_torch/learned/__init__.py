@@ -1,0 +1,1 @@
+"""Trainable receivers and their checkpoints."""

@@ -1,0 +1,1 @@
+"""From bits to an observation: constellations, waveforms, channels and radios."""

@@ -1,0 +1,1 @@
+"""The receiver contract and the analytical receivers."""

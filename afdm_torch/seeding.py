@@ -1,0 +1,33 @@
+"""Random streams named by what they are for."""
+
+from __future__ import annotations
+
+import hashlib
+
+import numpy as np
+import torch
+
+_TWISTER_WORDS = 624
+_TWISTER_OFFSET = 24  # bytes ahead of the Mersenne Twister's words in torch's CPU state
+
+
+def seeded_generator(
+    seed: int, purpose: str = "test", snr_db: float | None = None, index: int = 0, rank: int = 0
+) -> torch.Generator:
+    """Return the CPU generator of one batch: a hash of all five arguments.
+
+    `manual_seed` keeps 32 bits, so long runs would share batches by chance, between training and
+    test too. The hash fills the generator's whole state instead.
+
+    >>> first, second = seeded_generator(1), seeded_generator(1 + 2**32)
+    >>> torch.equal(torch.rand(4, generator=first), torch.rand(4, generator=second))
+    False
+    """
+    snr = None if snr_db is None else round(snr_db * 1e6)
+    name = f"{seed}/{purpose}/{snr}/{index}/{rank}".encode()
+    words = np.frombuffer(hashlib.shake_256(name).digest(4 * _TWISTER_WORDS), dtype="<u4")
+    generator = torch.Generator()
+    state = generator.get_state()
+    state.numpy()[_TWISTER_OFFSET:].view(np.uint64)[:_TWISTER_WORDS] = words
+    generator.set_state(state)
+    return generator

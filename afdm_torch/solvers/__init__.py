@@ -1,0 +1,1 @@
+"""The banded MMSE solve and its gradient."""

@@ -1,0 +1,89 @@
+"""Small tensor helpers that the whole package shares."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, Self, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from afdm_torch.errors import InputError
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+
+def energy(values: Tensor) -> Tensor:
+    """|z|², with a finite gradient at 0 and no square root."""
+    return values.real.square() + values.imag.square()
+
+
+def mean_energy(values: Tensor) -> Tensor:
+    """The mean of |z|² over the last dimension, which is kept."""
+    parts = torch.view_as_real(values.resolve_conj()).flatten(-2)
+    return parts.square().sum(-1, keepdim=True) / values.shape[-1]
+
+
+def correlation(first: Tensor, second: Tensor) -> Tensor:
+    """The mean of first*·second over the last dimension, which is kept."""
+    return (first.conj() * second).mean(-1, keepdim=True)
+
+
+def scale(values: Tensor, factor: Tensor) -> Tensor:
+    """Complex values times a real factor, which broadcasts."""
+    return values * factor.to(values.dtype)
+
+
+def phasor(angle: Tensor) -> Tensor:
+    """exp(j·angle), several times faster than a complex `exp`."""
+    return torch.complex(angle.cos(), angle.sin())
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], value: T) -> T:
+    """Apply `function` to every tensor in a nest of dataclasses and tuples."""
+    mapped: Any = value
+    if isinstance(value, Tensor):
+        mapped = function(value)
+    elif isinstance(value, tuple):
+        mapped = tuple(map_tensors(function, item) for item in value)
+    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
+        fields = {name: map_tensors(function, item) for name, item in vars(value).items()}
+        mapped = dataclasses.replace(value, **fields)
+    return mapped
+
+
+def cast(value: T, precision: torch.dtype, device: torch.device | None = None) -> T:
+    """Give the real and complex tensors in `value` the precision of a real dtype."""
+
+    def convert(tensor: Tensor) -> Tensor:
+        if tensor.is_complex():
+            return tensor.to(device, precision.to_complex())
+        return tensor.to(device, precision if tensor.is_floating_point() else None)
+
+    return map_tensors(convert, value)
+
+
+def constant(build: Callable[P, T]) -> Callable[P, T]:
+    """Cache a table. It is built outside inference mode so that training can use it later."""
+
+    @functools.lru_cache(maxsize=64)
+    def cached(*arguments: Any, **keywords: Any) -> T:
+        with torch.inference_mode(False), torch.no_grad():
+            return build(*arguments, **keywords)
+
+    return cached  # type: ignore[return-value]
+
+
+class FullPrecisionModule(nn.Module):
+    """A module that refuses the casts that complex arithmetic cannot follow."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        dtype = fn(torch.zeros(0)).dtype
+        if dtype not in (torch.float32, torch.float64):
+            raise InputError(
+                f"cannot cast to {dtype}: use float32 (complex64 signals) or float64 (complex128)"
+            )
+        return super()._apply(fn, recurse)
