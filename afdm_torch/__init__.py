@@ -1,1 +1,34 @@
-"""Differentiable AFDM links with IQ imbalance, and the receivers that undo it."""
+"""Differentiable AFDM links with IQ imbalance, and the receivers that undo it.
+
+The names here are the public API, with those of `afdm_torch.analysis` and `afdm_torch.training`.
+Other modules, and names with a leading underscore, may change between releases.
+"""
+
+from afdm_torch.errors import InputError
+from afdm_torch.learned.cascade import LearnedCascade
+from afdm_torch.learned.resnet import LearnedResNet
+from afdm_torch.learned.unfolded import LearnedBlind, LearnedUnfolded
+from afdm_torch.link.channels import AWGNChannel, ChannelModel, DoublySelectiveChannel, Paths
+from afdm_torch.link.coding import LDPC
+from afdm_torch.link.constellation import Constellation, Gaussian
+from afdm_torch.link.frame_format import FrameFormat
+from afdm_torch.link.imbalance import IQImbalance
+from afdm_torch.link.impairments import CarrierOffset, DCOffset, PhaseNoise, RappAmplifier
+from afdm_torch.link.link import Link, Realisation
+from afdm_torch.link.observation import Frames, Knows, Observation
+from afdm_torch.link.pilots import Pilots
+from afdm_torch.link.radios import Mixer, Radios
+from afdm_torch.link.taps import Taps
+from afdm_torch.link.tdl import TDLChannel
+from afdm_torch.link.waveforms import AFDM, OFDM, OTFS, Waveform
+from afdm_torch.receivers.base import Detection, Receiver
+from afdm_torch.receivers.blind_em import BlindEM
+from afdm_torch.receivers.cascade import Cascade, CircularityCompensator
+from afdm_torch.receivers.detectors import Detector, EPDetector, MMSEDetector, MRCDetector
+from afdm_torch.receivers.ep import EP
+from afdm_torch.receivers.fir_cascade import FIRCascade
+from afdm_torch.receivers.linear import MMSE, Ideal, RxWidelyLinearMMSE, WidelyLinearMMSE
+from afdm_torch.receivers.ml import ML
+from afdm_torch.receivers.vamp import VAMP
+from afdm_torch.seeding import seeded_generator
+from afdm_torch.solvers.mmse import mmse_solve

@@ -1,0 +1,45 @@
+"""The paper's cascade with trainable mixers."""
+
+from __future__ import annotations
+
+import torch
+from torch import nn
+from torch.nn.functional import pad
+
+from afdm_torch.errors import check_integer
+from afdm_torch.link.frame_format import FrameFormat
+from afdm_torch.link.imbalance import IQImbalance
+from afdm_torch.link.observation import Knows, Observation
+from afdm_torch.link.radios import MAX_FILTER_TAPS
+from afdm_torch.receivers.cascade import Cascade
+from afdm_torch.receivers.joint import mixers
+
+
+class LearnedCascade(Cascade):
+    """Trainable filters before and after MMSE, for one pair of radios.
+
+    It starts from ideal radios, where it equals `MMSE`. The parameters describe the two mixers,
+    and their inverses are applied. `memory` adds taps for frequency-selective imbalance.
+
+    >>> from afdm_torch import Link
+    >>> sum(weights.numel() for weights in LearnedCascade(Link().frame_format).parameters())
+    4
+    """
+
+    knows = Knows.CHANNEL
+    advantage = "trained on one radio pair"
+
+    def __init__(self, frame_format: FrameFormat, memory: int = 0) -> None:
+        super().__init__(frame_format)
+        self.memory = check_integer("memory", memory, 0, MAX_FILTER_TAPS - 1)
+        self.mismatch = nn.Parameter(torch.zeros(4))
+        # [Tx or Rx, direct or image, tap, real or imaginary]
+        self.filters = nn.Parameter(torch.zeros(2, 2, self.memory + 1, 2)) if memory else None
+
+    def _assumed_radios(self, observation: Observation) -> tuple[IQImbalance, IQImbalance]:
+        ends = mixers(self.mismatch.to(observation.noise_variance.dtype))
+        if self.filters is None:
+            return ends
+        flat = torch.stack([torch.stack([end.direct, end.image]) for end in ends])
+        tx, rx = pad(flat, (0, self.memory)) + torch.view_as_complex(self.filters).to(flat.dtype)
+        return IQImbalance(*tx), IQImbalance(*rx)

@@ -1,0 +1,162 @@
+"""Receivers in which small networks steer the joint estimation and detection."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from afdm_torch.errors import InputError, check_integer
+from afdm_torch.link.frame_format import FrameFormat
+from afdm_torch.link.observation import Knows, Observation
+from afdm_torch.receivers.cascade import circularity
+from afdm_torch.receivers.joint import Evidence, Guess, JointReceiver, Update, mismatch_of
+from afdm_torch.receivers.vamp import DAMPING, ITERATIONS
+from afdm_torch.tensors import mean_energy
+
+_MEMORY = 16
+_FEATURES = 33
+# What a layer puts out: gates on three proposed steps, a free step, three for the noise, three
+# for trust, and its memory.
+_OUTPUTS = (12, 4, 3, 3, _MEMORY)
+# The typical size of each mismatch, which scales what networks read and write.
+_SPREADS = (0.2, 0.05, 0.2, 0.05)
+_DAMPING_LOGIT = math.log(DAMPING / (1 - DAMPING))
+
+
+class LearnedUnfolded(JointReceiver):
+    """`VAMP` unfolded, estimating each frame's imbalance as it detects.
+
+    In each layer a network reads frame averages, so its weights depend on neither N nor the
+    waveform. It weighs the proposed steps in the mismatch, and sets the damping and the variance
+    corrections. With `told`, the receiver starts from the true imbalance; untrained, it then
+    equals `VAMP`.
+
+    >>> from afdm_torch import Link
+    >>> LearnedUnfolded(Link().frame_format).knowledge()
+    'channel'
+    """
+
+    def __init__(
+        self, frame_format: FrameFormat, layers: int = ITERATIONS, width: int = 64, told: bool = False
+    ) -> None:
+        super().__init__(frame_format, check_integer("layers", layers, 1, 64))
+        width = check_integer("width", width, 1, 2048)
+        if not isinstance(told, bool):
+            raise InputError(f"must be true or false, got {told!r}", "told")
+        self.knows = Knows.EVERYTHING if told else Knows.CHANNEL
+        self.start = _network(4, width // 2 + 1, 6)
+        self.layers = nn.ModuleList(
+            _network(_FEATURES + _MEMORY, width, sum(_OUTPUTS)) for _ in range(self.iterations)
+        )
+
+    def _first_guess(self, observation: Observation, channel_power: Tensor) -> Guess:
+        thermal, samples = observation.noise_variance, observation.samples
+        rho = torch.view_as_real(circularity(samples)).squeeze(-2)
+        excess = _log(mean_energy(samples) / (channel_power + thermal))
+        features = torch.cat([3 * rho, 10 * excess, _noise_level(thermal, channel_power)], -1)
+        free, exponent, offset = _run(self.start, features).split((4, 1, 1), -1)
+        mismatch = free * free.new_tensor(_SPREADS)
+        if observation.tx is not None and observation.rx is not None:
+            mismatch = mismatch + mismatch_of(observation.tx, observation.rx)
+        boost = exponent * torch.log1p(0.05 * channel_power / thermal) + offset
+        return Guess(mismatch, _boosted(thermal, boost), features.new_zeros(*rho.shape[:-1], _MEMORY))
+
+    def _update(self, iteration: int, evidence: Evidence) -> Update:
+        guess, thermal, power = evidence.guess, evidence.thermal_noise, evidence.channel_power
+        spreads = thermal.new_tensor(_SPREADS)
+        newton, residual = evidence.gauss_newton(torch.zeros_like(guess.mismatch))
+        scores = evidence.whitened_scores()
+        assert guess.memory is not None
+        features = torch.cat([_features(evidence, newton, scores, residual), guess.memory], -1)
+        gates, free, noise, trust, memory = _run(self.layers[iteration], features).split(_OUTPUTS, -1)
+
+        # Free steps shrink with the noise, so that they leave no floor at high SNR.
+        reach = (guess.noise / (power + guess.noise)).sqrt()
+        proposals = torch.stack([newton, scores, guess.mismatch * reach / 4], -1).clamp(-1, 1)
+        step = (gates.unflatten(-1, (4, 3)) * proposals).sum(-1) + free * spreads * reach
+        boost = (
+            noise[..., :1] * torch.log1p(evidence.fit[..., 4, 4:] / thermal)
+            + noise[..., 1:2] * torch.log(guess.noise / thermal)
+            + noise[..., 2:]
+        )
+        damping, estimate_scale, prior_scale = trust.clamp(-6, 6).split(1, -1)
+        return Update(
+            Guess(guess.mismatch + step, _boosted(thermal, boost), guess.memory + memory),
+            torch.sigmoid(_DAMPING_LOGIT + damping),
+            estimate_scale.exp(),
+            prior_scale.exp(),
+        )
+
+
+class LearnedBlind(LearnedUnfolded):
+    """Networks estimate each frame's imbalance, and widely linear MMSE detects with it.
+
+    Soft decisions serve the estimate only and cancel no interference, so detection stays linear.
+    `detect` returns the estimates.
+    """
+
+    _feeds_back_decisions = False
+
+    def __init__(self, frame_format: FrameFormat, layers: int = 5, width: int = 64) -> None:
+        super().__init__(frame_format, layers, width)
+
+
+def _features(evidence: Evidence, newton: Tensor, scores: Tensor, residual: Tensor) -> Tensor:
+    guess, power, step = evidence.guess, evidence.channel_power, evidence.step
+    total = power + guess.noise
+    # Steps are read against what noise alone would give, and as they are.
+    significance = 4 * (total / guess.noise).sqrt()
+    steps = torch.cat([newton, scores], -1)
+    doubt = evidence.posterior.variance.mean(-1, keepdim=True)
+    ratios = [
+        guess.noise / evidence.thermal_noise,
+        1 + evidence.channel_error / guess.noise,
+        evidence.fit[..., 4, 4:] / guess.noise,
+        residual / guess.noise,
+        evidence.misfit.square(),
+        step.frame_variance,
+        step.frame_variance * power / guess.noise,
+        evidence.prior.variance,
+        doubt + 1e-4,
+        mean_energy(step.residual) / (evidence.prior.variance * power + guess.noise),
+    ]
+    return torch.cat(
+        [
+            guess.mismatch / power.new_tensor(_SPREADS),
+            torch.asinh(steps * significance),
+            torch.asinh(steps[..., ::2] * 10),
+            3 * torch.view_as_real(circularity(evidence.samples)).squeeze(-2),
+            3 * torch.view_as_real(circularity(evidence.decided)).squeeze(-2),
+            evidence.fit[..., 0, 2:3] / total,
+            5 * _log(mean_energy(evidence.samples) / total),
+            _noise_level(evidence.thermal_noise, power),
+            _log(torch.cat(ratios, -1)) / 2,
+        ],
+        -1,
+    )
+
+
+def _network(inputs: int, width: int, outputs: int) -> nn.Sequential:
+    last = nn.Linear(width, outputs)
+    nn.init.zeros_(last.weight)
+    nn.init.zeros_(last.bias)
+    return nn.Sequential(nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), last)
+
+
+def _run(network: nn.Module, features: Tensor) -> Tensor:
+    """Call a network in its own precision, whatever the signal's."""
+    return network(features.to(next(network.parameters()).dtype)).to(features.dtype)
+
+
+def _log(ratio: Tensor) -> Tensor:
+    return ratio.clamp(1e-4, 1e4).log()
+
+
+def _noise_level(noise: Tensor, power: Tensor) -> Tensor:
+    return _log(30 * noise / power).clamp(-4.5, 4.5) / 2
+
+
+def _boosted(thermal: Tensor, boost: Tensor) -> Tensor:
+    return thermal * boost.clamp(-2, 18).exp()

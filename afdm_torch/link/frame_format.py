@@ -1,0 +1,74 @@
+"""What transmitter and receiver agree on beforehand."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from afdm_torch.link.constellation import Constellation, Gaussian
+from afdm_torch.link.pilots import PilotLayout
+from afdm_torch.link.waveforms import Waveform
+from afdm_torch.tensors import FullPrecisionModule
+
+
+class FrameFormat(FullPrecisionModule):
+    """The waveform, the constellation and the pilots: all that a receiver is built from.
+
+    Its methods work on whole frames of N symbols, of which only the data carry bits.
+
+    >>> from afdm_torch import OFDM
+    >>> FrameFormat(OFDM(8), Constellation("16qam")).bits_per_frame
+    32
+    """
+
+    def __init__(
+        self, waveform: Waveform, constellation: Constellation, pilots: PilotLayout | None = None
+    ) -> None:
+        super().__init__()
+        self.waveform = waveform
+        self.constellation = constellation
+        self.pilots = pilots
+        self.size = waveform.size
+        self.data_symbols = self.size if pilots is None else len(pilots.data_positions)
+        self.bits_per_frame = self.data_symbols * constellation.bits_per_symbol
+
+    def symbols(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
+        """Map `[..., bits_per_frame]` bits to a frame, `[..., N]`."""
+        return self._fill(self.constellation.map(bits, dtype))
+
+    def data(self, values: Tensor) -> Tensor:
+        """Pick the data positions from `[..., N]`. A value that the frame shares passes through."""
+        if self.pilots is None or values.shape[-1] == 1:
+            return values
+        return values[..., self.pilots.data_positions.to(values.device)]
+
+    def llrs(self, estimate: Gaussian) -> Tensor:
+        """Return the LLRs of the data bits from an unbiased estimate of the frame."""
+        return self.constellation.llrs(self._data_estimate(estimate))
+
+    def denoise(self, estimate: Gaussian) -> Gaussian:
+        """Return the posterior of each symbol, given an unbiased estimate of the frame."""
+        return self._with_pilots(self.constellation.denoise(self._data_estimate(estimate)))
+
+    def soft_symbols(self, llrs: Tensor) -> Gaussian:
+        """Return the mean and variance of each symbol, given the LLRs of the data bits."""
+        return self._with_pilots(self.constellation.soft_symbols(llrs))
+
+    def prior(self, like: Tensor) -> Gaussian:
+        """What is known before detection, with one variance, for samples `like`, `[..., N]`."""
+        data = like.new_zeros(*like.shape[:-1], self.data_symbols)
+        return Gaussian(self._fill(data), torch.ones_like(data[..., :1].real))
+
+    def _data_estimate(self, estimate: Gaussian) -> Gaussian:
+        return Gaussian(self.data(estimate.mean), self.data(estimate.variance))
+
+    def _with_pilots(self, data: Gaussian) -> Gaussian:
+        return Gaussian(self._fill(data.mean), self._fill(data.variance))
+
+    def _fill(self, data: Tensor) -> Tensor:
+        """Put pilots around complex symbols, or zeros around real variances."""
+        if self.pilots is None:
+            return data
+        known = self.pilots.symbols.to(data) if data.is_complex() else data.new_zeros(self.size)
+        frame = known.expand(*data.shape[:-1], self.size)
+        return frame.index_copy(-1, self.pilots.data_positions.to(data.device), data)

@@ -1,0 +1,68 @@
+"""What a link hands over: the observation for the receiver, and the bits for the referee."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from enum import Flag, auto
+
+import torch
+from torch import Tensor
+
+from afdm_torch.link.imbalance import IQImbalance
+from afdm_torch.link.taps import Taps
+
+
+class Knows(Flag):
+    """What a receiver is told beside the samples and the noise variance."""
+
+    NOTHING = 0
+    CHANNEL = auto()
+    TX_IMBALANCE = auto()
+    RX_IMBALANCE = auto()
+    EVERYTHING = CHANNEL | TX_IMBALANCE | RX_IMBALANCE
+
+
+@dataclass(frozen=True)
+class Observation:
+    """Received frames with side information. What a receiver is not told is None."""
+
+    samples: Tensor
+    """In the time domain, behind the Rx mixer and without the prefix, `[..., N]`."""
+    noise_variance: Tensor
+    """E|w|² ahead of the Rx mixer, `[..., 1]`."""
+    channel: Taps | None = None
+    tx: IQImbalance | None = None
+    rx: IQImbalance | None = None
+    prefix: Tensor | None = None
+    """The samples received just before the frame, kept when the Rx mixer has memory."""
+
+    def restricted_to(self, knows: Knows) -> Observation:
+        """Drop the side information that `knows` leaves out."""
+        return replace(
+            self,
+            channel=self.channel if Knows.CHANNEL in knows else None,
+            tx=self.tx if Knows.TX_IMBALANCE in knows else None,
+            rx=self.rx if Knows.RX_IMBALANCE in knows else None,
+        )
+
+    def undo_rx(self, rx: IQImbalance | None) -> Tensor:
+        """The samples ahead of the mixer `rx` (Liu et al., eq. 24); as they are for None."""
+        if rx is None:
+            return self.samples
+        if self.prefix is None or not rx.memory:
+            return rx.inverse()(self.samples)
+        stream = rx.inverse()(torch.cat([self.prefix, self.samples], -1))
+        return stream[..., self.prefix.shape[-1] :]
+
+
+@dataclass(frozen=True)
+class Frames:
+    """A batch of frames: what was sent and what was seen."""
+
+    bits: Tensor
+    """The bits on the data symbols, uint8 `[..., bits_per_frame]`."""
+    observation: Observation
+    message: Tensor | None = None
+    """The bits ahead of the channel code, when there is one."""
+    ideal_samples: Tensor | None = None
+    """The same frames through flawless radios, on request."""

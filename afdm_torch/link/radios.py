@@ -1,0 +1,160 @@
+"""Models of the two mixers, which draw an `IQImbalance` for each frame."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from afdm_torch.errors import InputError, check_choice, check_number, under_key
+from afdm_torch.link.imbalance import CONVENTIONS, IQImbalance, alpha_from_db
+
+MAX_FILTER_TAPS = 16
+_MAX_ALPHA = 0.99
+# Keeps what the 16 taps of `IQImbalance.inverse` leave out near −90 dB.
+_MAX_ZERO_RADIUS = 0.5
+
+
+@dataclass(frozen=True)
+class Mixer:
+    """One end's imbalance. `alpha` gives α directly and overrides `amplitude_db`.
+
+    `i_filter` and `q_filter` are the real impulse responses of the two branches; unequal ones
+    make the imbalance frequency-selective.
+    """
+
+    amplitude_db: float = 0.0
+    phase_deg: float = 0.0
+    alpha: float | None = None
+    i_filter: Sequence[float] = (1.0,)
+    q_filter: Sequence[float] = (1.0,)
+
+    def __post_init__(self) -> None:
+        checked = {
+            "amplitude_db": check_number("amplitude_db", self.amplitude_db, -60, 60),
+            "phase_deg": check_number("phase_deg", self.phase_deg, -360, 360),
+            "alpha": None if self.alpha is None else check_number("alpha", self.alpha, -1e3, 1e3),
+            "i_filter": _branch_filter("i_filter", self.i_filter),
+            "q_filter": _branch_filter("q_filter", self.q_filter),
+        }
+        vars(self).update(checked)
+        if abs(self.phase_deg) > 85:
+            raise InputError(
+                f"{self.phase_deg:g}° cannot be inverted, as I and Q coincide at ±90°; "
+                "stay within ±85°",
+                "phase_deg",
+            )
+
+    @property
+    def memory(self) -> int:
+        """How many earlier samples reach the output."""
+        return max(len(self.i_filter), len(self.q_filter)) - 1
+
+    def _alpha(self, share: Tensor, convention: str) -> Tensor:
+        if self.alpha is not None:
+            return share * self.alpha
+        return alpha_from_db(share * self.amplitude_db, convention)
+
+    def _imbalance(self, shares: Tensor, convention: str) -> IQImbalance:
+        """The mixer at the given shares `[..., 2]` of its amplitude and its phase mismatch."""
+        amplitude, phase = shares.split(1, -1)
+        flat = IQImbalance.from_mismatch(
+            self._alpha(amplitude, convention), phase * math.radians(self.phase_deg)
+        )
+        i_taps, q_taps = (
+            shares.new_tensor([*taps, *[0] * (self.memory + 1 - len(taps))])
+            for taps in (self.i_filter, self.q_filter)
+        )
+        return flat._then(IQImbalance((i_taps + q_taps) / 2, (i_taps - q_taps) / 2))
+
+
+@dataclass(frozen=True)
+class Radios:
+    """The mixers at both ends. With `per_frame`, each value is the half-width of a uniform draw.
+
+    The convention says what `amplitude_db` means: 10·log10(1 + α) for `paper`, and
+    20·log10((1 + α)/(1 − α)) for `datasheet`.
+
+    >>> print(Radios.paper().summary())
+    image rejection: Tx 11.7 dB, Rx 11.7 dB
+    """
+
+    tx: Mixer = field(default_factory=Mixer)
+    rx: Mixer = field(default_factory=Mixer)
+    convention: str = "paper"
+    per_frame: bool = False
+
+    def __post_init__(self) -> None:
+        vars(self)["convention"] = check_choice("convention", self.convention, CONVENTIONS)
+        if not isinstance(self.per_frame, bool):
+            raise InputError(f"must be true or false, got {self.per_frame!r}", "per_frame")
+        for end, mixer in (("tx", self.tx), ("rx", self.rx)):
+            if not isinstance(mixer, Mixer):
+                raise InputError(f"must be a Mixer, got {mixer!r}", end)
+            alpha = mixer._alpha(self._extremes()[:, 0], self.convention).abs().max().item()
+            if alpha > _MAX_ALPHA:
+                with under_key(end):
+                    raise InputError(
+                        f"|α| = {alpha:.3g} cannot be inverted, as a branch vanishes at |α| = 1; "
+                        f"stay within {_MAX_ALPHA} (the convention is {self.convention})",
+                        "amplitude_db" if mixer.alpha is None else "alpha",
+                    )
+
+    @classmethod
+    def paper(cls) -> Radios:
+        """The paper's 1 dB and 3° at both ends."""
+        return cls(Mixer(1.0, 3.0), Mixer(1.0, 3.0))
+
+    @classmethod
+    def random(cls) -> Radios:
+        """Up to ±1.5 dB and ±5° at each end, anew in every frame."""
+        return cls(Mixer(1.5, 5.0), Mixer(1.5, 5.0), per_frame=True)
+
+    def draw(self, frames: int, generator: torch.Generator) -> tuple[IQImbalance, IQImbalance]:
+        """Return the Tx and Rx imbalance of each frame, `[frames, taps]`, in double precision."""
+        if self.per_frame:
+            shares = 2 * torch.rand(2, frames, 2, generator=generator).double() - 1
+        else:
+            shares = torch.ones(2, 1, 2, dtype=torch.float64)
+        tx, rx = (
+            IQImbalance(drawn.direct.expand(frames, -1), drawn.image.expand(frames, -1))
+            for drawn in map(Mixer._imbalance, (self.tx, self.rx), shares, [self.convention] * 2)
+        )
+        return tx, rx
+
+    def summary(self) -> str:
+        """One line with the image rejection at both ends."""
+        tx, rx = (
+            f"{worst:.1f} dB" if math.isfinite(worst) else "infinite"
+            for worst in (end.image_rejection_db().min().item() for end in self._extreme_ends())
+        )
+        return f"image rejection{', worst frame' if self.per_frame else ''}: Tx {tx}, Rx {rx}"
+
+    def describe(self) -> dict[str, Any]:
+        """The settings, as plain values."""
+        return asdict(self)
+
+    def _extremes(self) -> Tensor:
+        shares = [[1.0, 1.0], [-1.0, -1.0]] if self.per_frame else [[1.0, 1.0]]
+        return torch.tensor(shares, dtype=torch.float64)
+
+    def _extreme_ends(self) -> list[IQImbalance]:
+        return [end._imbalance(self._extremes(), self.convention) for end in (self.tx, self.rx)]
+
+
+def _branch_filter(key: str, taps: Sequence[float]) -> list[float]:
+    if not isinstance(taps, Sequence) or not 1 <= len(taps) <= MAX_FILTER_TAPS:
+        raise InputError(f"must list 1 to {MAX_FILTER_TAPS} taps, got {taps!r}", key)
+    checked = [check_number(key, tap, -100, 100) for tap in taps]
+    if abs(checked[0]) < 0.01 or np.abs(np.roots(checked)).max(initial=0) > _MAX_ZERO_RADIUS:
+        raise InputError(
+            f"{checked} cannot be inverted by a short causal filter: its first tap must lead, "
+            f"with every zero inside radius {_MAX_ZERO_RADIUS}",
+            key,
+        )
+    return checked

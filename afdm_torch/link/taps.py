@@ -1,0 +1,107 @@
+"""A time-varying filter on one frame, kept as taps instead of an N×N matrix."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from afdm_torch.link.imbalance import IQImbalance
+from afdm_torch.link.waveforms import Waveform
+
+
+@dataclass(frozen=True)
+class Taps:
+    """The cyclic map r[n] = Σ direct[l, n]·s[n − l] + image[l, n]·s*[n − l].
+
+    A channel has no image, and its `matrix()` is the paper's H: the prefix's phase is folded in.
+
+    >>> echo = Taps(torch.tensor([[1, 1, 1], [0, 0, 2j]]))
+    >>> echo(torch.tensor([1, 1, 1 + 0j]))
+    tensor([1.+0.j, 1.+0.j, 1.+2.j])
+    """
+
+    direct: Tensor
+    """`[..., L + 1, N]`."""
+    image: Tensor | None = None
+    """The same shape, for a widely linear map."""
+
+    @classmethod
+    def from_response(cls, response: Tensor, waveform: Waveform) -> Taps:
+        """Fold the waveform's prefix into an impulse response h[l, n], `[..., L + 1, N]`."""
+        phase = _wrap_phase(waveform, response)
+        return cls(response if phase is None else response * phase)
+
+    def response(self, waveform: Waveform) -> Tensor:
+        """The inverse of `from_response`."""
+        phase = _wrap_phase(waveform, self.direct)
+        return self.direct if phase is None else self.direct * phase.conj()
+
+    def __call__(self, samples: Tensor) -> Tensor:
+        """Filter `[..., N]` samples."""
+        delay, size = self.direct.shape[-2] - 1, samples.shape[-1]
+        lead = samples[..., torch.arange(-delay, 0, device=samples.device) % size]
+        extended = torch.cat([lead, samples], -1)
+        output = convolve(self.direct, extended)
+        if self.image is None:
+            return output
+        return output + convolve(self.image, extended.conj_physical())
+
+    def adjoint(self, samples: Tensor) -> Tensor:
+        """Apply the adjoint under Re⟨·,·⟩, which is Hᴴ when there is no image."""
+        terms = self.direct.conj() * samples[..., None, :]
+        if self.image is not None:
+            terms = terms + self.image * samples[..., None, :].conj()
+        return torch.stack([term.roll(-lag, -1) for lag, term in enumerate(terms.unbind(-2))]).sum(0)
+
+    def after(self, tx: IQImbalance, waveform: Waveform) -> Taps:
+        """This channel behind a transmitter's mixer, which distorts the prefix as well."""
+        response = self.response(waveform)
+
+        def combine(mixer: Tensor) -> Tensor:
+            combined = response * mixer[..., :1, None]
+            for lag in range(1, tx.memory + 1):
+                echo = response * mixer[..., lag, None, None]
+                combined = pad(combined, (0, 0, 0, 1)) + pad(echo, (0, 0, lag, 0))
+            return combined
+
+        direct, image = combine(tx.direct), combine(tx.image)
+        phase = _wrap_phase(waveform, direct)
+        return Taps(direct, image) if phase is None else Taps(direct * phase, image * phase.conj())
+
+    def power(self) -> Tensor:
+        """The direct part's mean power gain, `[..., 1]`."""
+        parts = torch.view_as_real(self.direct.resolve_conj()).flatten(-3)
+        norm = torch.linalg.vector_norm(parts, dim=-1, keepdim=True)
+        return norm.square() / self.direct.shape[-1]
+
+    def matrix(self) -> Tensor:
+        """The dense direct part, `[..., N, N]`. `Taps(taps.image).matrix()` is the image part."""
+        *batch, count, size = self.direct.shape
+        time = torch.arange(size, device=self.direct.device)
+        columns = (time - torch.arange(count, device=time.device)[:, None]) % size
+        dense = self.direct.new_zeros(*batch, size * size)
+        dense = dense.index_add(-1, (time * size + columns).flatten(), self.direct.flatten(-2))
+        return dense.unflatten(-1, (size, size))
+
+
+def convolve(response: Tensor, samples: Tensor) -> Tensor:
+    """Σ h[l, n]·s[n − l] over the last N samples, which at least L earlier ones precede."""
+    size = response.shape[-1]
+    start = samples.shape[-1] - size
+    first, *others = response.unbind(-2)
+    output = first * samples[..., start:]
+    for lag, tap in enumerate(others, 1):
+        output = torch.addcmul(output, tap, samples[..., start - lag : start - lag + size])
+    return output
+
+
+def _wrap_phase(waveform: Waveform, like: Tensor) -> Tensor | None:
+    """The paper's Γ for every tap, `[L + 1, N]`; None for a plain cyclic prefix."""
+    count, size = like.shape[-2:]
+    prefix = waveform._prefix_phase(count - 1, like)
+    if prefix is None:
+        return None
+    return torch.cat([prefix, prefix.new_ones(size)]).unfold(0, size, 1).flip(0)

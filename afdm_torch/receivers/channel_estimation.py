@@ -1,0 +1,110 @@
+"""Estimating time-varying taps from pilots and soft decisions, in a basis expansion."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from afdm_torch.errors import InputError
+from afdm_torch.link.constellation import Gaussian
+from afdm_torch.link.frame_format import FrameFormat
+from afdm_torch.link.imbalance import IQImbalance
+from afdm_torch.link.taps import Taps
+from afdm_torch.seeding import seeded_generator
+from afdm_torch.tensors import cast, energy, phasor, scale
+
+_MAX_COEFFICIENTS = 256
+_WEAKEST_COMPONENT = 1e-7
+# Subcarrier spacings added to the Doppler range, for a residual carrier offset.
+_DOPPLER_MARGIN = 0.05
+# What the basis leaves out, and what single precision can resolve.
+_MODEL_ERROR = 1e-5
+_LEAKAGE_PROBES = 32
+
+
+class ChannelEstimator:
+    """LMMSE on h[l, n] = Σ c[l, q]·b[q, n], where b are the Slepian sequences of the Doppler range.
+
+    The fit is made on demodulated symbols, each weighted by the noise plus what uncertain data
+    leak into it. Without decisions that selects the guards; with sure ones, the whole frame.
+    """
+
+    def __init__(self, frame_format: FrameFormat) -> None:
+        pilots = frame_format.pilots
+        assert pilots is not None
+        self._format = frame_format
+        with torch.inference_mode(False), torch.no_grad():
+            basis = _doppler_basis(frame_format.size, pilots.max_doppler + _DOPPLER_MARGIN)
+            # Scaled so that each coefficient has unit prior variance, [L + 1, Q, N].
+            self._shapes = pilots.tap_powers.sqrt()[:, None, None] * basis.to(torch.complex128)
+            if (count := self._shapes[..., 0].numel()) > _MAX_COEFFICIENTS:
+                raise InputError(
+                    f"this channel needs {count} coefficients; the estimator's limit is "
+                    f"{_MAX_COEFFICIENTS}",
+                    "csi",
+                )
+            self._powers = energy(self._shapes).mean(-1).flatten()
+            self._leakage = self._measure_leakage()
+
+    def __call__(
+        self, samples: Tensor, symbols: Gaussian | None, noise: Tensor, tx: IQImbalance | None
+    ) -> tuple[Taps, Tensor]:
+        """Return the channel and the power of its error, `[..., 1]`.
+
+        `samples` are free of Rx imbalance. `symbols` is None when only the pilots are known.
+        """
+        waveform = self._format.waveform
+        shapes, powers, leakage = cast(
+            (self._shapes, self._powers, self._leakage), noise.dtype, noise.device
+        )
+        symbols = symbols or self._format.prior(samples)
+        doubt = self._format.data(symbols.variance).mean(-1, keepdim=True)
+        if tx is not None:
+            leakage = leakage + energy(tx.image).sum(-1, keepdim=True)
+        weights = (noise + _MODEL_ERROR + doubt * leakage).rsqrt()
+
+        columns = scale(self._responses(symbols.mean, shapes, tx), weights[..., None, :])
+        target = scale(waveform.demodulate(samples), weights)
+        # Single precision would lose the prior's I beside the pilots' weight.
+        gram = (columns.conj_physical() @ columns.mT).to(torch.complex128)
+        diagonal = 1 + 1e-6 * gram.diagonal(0, -2, -1).real.detach()
+        covariance = torch.linalg.inv_ex(gram + torch.diag_embed(diagonal)).inverse
+        matched = (columns * target.conj_physical()[..., None, :]).sum(-1).conj()
+        coefficients = (covariance @ matched.to(covariance)[..., None]).to(samples.dtype)
+        by_tap = coefficients.unflatten(-2, shapes.shape[:2])[..., 0]
+        response = torch.einsum("...lq,lqn->...ln", by_tap, shapes)
+        error = (covariance.diagonal(0, -2, -1).real.to(powers) * powers).sum(-1, keepdim=True)
+        return Taps.from_response(response, waveform), error + _MODEL_ERROR
+
+    def _responses(self, symbols: Tensor, shapes: Tensor, tx: IQImbalance | None) -> Tensor:
+        """What each coefficient alone would demodulate to, `[..., (L + 1)·Q, N]`."""
+        waveform, count = self._format.waveform, len(shapes)
+        memory = 0 if tx is None else tx.memory
+        stream = waveform.add_prefix(waveform.modulate(symbols), count - 1 + memory)
+        stream = stream if tx is None else tx(stream)[..., memory:]
+        delayed = stream.unfold(-1, waveform.size, 1).flip(-2)
+        return waveform.demodulate((delayed[..., None, :] * shapes).flatten(-3, -2))
+
+    def _measure_leakage(self) -> Tensor:
+        """The mean power that unit data put on each demodulated symbol, `[N]`."""
+        generator = seeded_generator(0, "leakage")
+        size = self._format.size
+        is_data = torch.zeros(size)
+        is_data[self._format.data(torch.arange(size))] = 1
+        total = torch.zeros(size, dtype=torch.float64)
+        for _ in range(_LEAKAGE_PROBES):
+            data = is_data * phasor(2 * math.pi * torch.rand(size, generator=generator).double())
+            total += energy(self._responses(data, self._shapes, None)).sum(0)
+        return total / _LEAKAGE_PROBES
+
+
+def _doppler_basis(size: int, max_doppler: float) -> Tensor:
+    """Real sequences `[Q, N]` whose sum with unit Gaussian weights has a flat Doppler spectrum."""
+    count = 8 * math.ceil(max_doppler) + 16
+    shifts = (torch.arange(count, dtype=torch.float64) + 0.5) / count * max_doppler
+    angles = shifts[:, None] * torch.arange(size) * (2 * math.pi / size)
+    rays = torch.cat([angles.cos(), angles.sin()]) / math.sqrt(count)
+    _, strengths, sequences = torch.linalg.svd(rays, full_matrices=False)
+    return (strengths[:, None] * sequences)[strengths.square() > _WEAKEST_COMPONENT * size]

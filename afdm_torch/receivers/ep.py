@@ -1,0 +1,91 @@
+"""Expectation propagation with a variance for each real dimension (Céspedes et al. 2014)."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from afdm_torch.errors import check_integer, check_number
+from afdm_torch.link.constellation import Gaussian
+from afdm_torch.link.frame_format import FrameFormat
+from afdm_torch.link.observation import Knows, Observation
+from afdm_torch.link.taps import Taps
+from afdm_torch.receivers.base import Detection, Receiver, channel_of
+from afdm_torch.receivers.dense import check_dense_size, in_chunks, responses
+from afdm_torch.receivers.equalisation import behind, noise_floor, without_pilots
+from afdm_torch.tensors import cast
+
+
+class EP(Receiver):
+    """Widely linear EP on the dense real model, O(N³) an iteration, in double precision.
+
+    `damping` is the old belief's share. One iteration is widely linear MMSE with exact variances.
+
+    >>> from afdm_torch import Link, seeded_generator
+    >>> link = Link()
+    >>> frames = link.sample(2, snr_db=25, generator=seeded_generator(0))
+    >>> bool(((EP(link.frame_format)(frames.observation) > 0) == frames.bits).all())
+    True
+    """
+
+    knows = Knows.EVERYTHING
+
+    def __init__(self, frame_format: FrameFormat, iterations: int = 8, damping: float = 0.5) -> None:
+        super().__init__(frame_format)
+        check_dense_size(frame_format.size)
+        self.iterations = check_integer("iterations", iterations, 1, 1000)
+        self.damping = check_number("damping", damping, 0, 0.99)
+
+    def _detect(self, observation: Observation) -> Detection:
+        taps = behind(channel_of(observation), observation.tx, self.frame_format.waveform)
+        samples = without_pilots(self.frame_format, taps, observation.undo_rx(observation.rx))
+        arguments = (samples, taps, noise_floor(observation.noise_variance, taps))
+        entries = 4 * self.frame_format.size**2
+        llrs = in_chunks(self._propagate, entries, *cast(arguments, torch.float64))
+        return Detection(llrs.to(observation.noise_variance.dtype))
+
+    def _propagate(self, samples: Tensor, taps: Taps, noise: Tensor) -> Tensor:
+        frame_format, constellation = self.frame_format, self.frame_format.constellation
+        pulses = frame_format.data(torch.eye(frame_format.size).to(samples)).mT
+        pulses = torch.stack([pulses, 1j * pulses][: constellation.axes], 1).flatten(0, 1)
+        columns = torch.view_as_real(responses(frame_format.waveform, taps, pulses)).flatten(-2)
+        weighted = columns * (2 / noise[..., None])
+        gram = weighted @ columns.mT
+        matched = (weighted * torch.view_as_real(samples).flatten(-2)[:, None]).sum(-1)
+        floor = 0.01 * noise / taps.power().clamp_min(noise)
+
+        def by_axis(belief: Gaussian) -> list[Tensor]:
+            return [part.unflatten(-1, (-1, constellation.axes)) for part in vars(belief).values()]
+
+        prior = Gaussian(torch.zeros_like(matched), torch.full_like(matched, 1 / constellation.axes))
+        for _ in range(self.iterations):
+            estimate = cavity(gram, matched, prior)
+            mean, variance = constellation.axis_posterior(*by_axis(estimate))
+            posterior = Gaussian(mean.flatten(-2), variance.flatten(-2))
+            prior = refresh_prior(prior, estimate, posterior, self.damping, floor)
+        return constellation.axis_llrs(*by_axis(estimate))
+
+
+def cavity(gram: Tensor, matched: Tensor, prior: Gaussian) -> Gaussian:
+    """What the channel says about each unknown, without that unknown's own prior."""
+    root = torch.linalg.cholesky_ex(gram + torch.diag_embed(1 / prior.variance)).L
+    covariance = torch.cholesky_inverse(root)
+    misfit = matched - (gram * prior.mean[:, None]).sum(-1)
+    error = (covariance.diagonal(0, -2, -1).real / prior.variance).clamp(1e-14, 1 - 1e-9)
+    mean = prior.mean + (covariance * misfit[:, None]).sum(-1) / (1 - error)
+    return Gaussian(mean, prior.variance * error / (1 - error))
+
+
+def refresh_prior(
+    prior: Gaussian, estimate: Gaussian, posterior: Gaussian, damping: float, floor: Tensor
+) -> Gaussian:
+    """Divide the estimate out of the posterior. Where that is no Gaussian, keep the old prior."""
+    variance = posterior.variance.clamp_min(floor)
+    valid = variance < 0.99 * estimate.variance
+    ratio = torch.where(valid, variance / estimate.variance, 0)
+    mean = (posterior.mean - ratio * estimate.mean) / (1 - ratio)
+    step = valid.to(variance.dtype) * (1 - damping)
+    return Gaussian(
+        prior.mean + step * (mean - prior.mean),
+        prior.variance + step * (variance / (1 - ratio) - prior.variance),
+    )

@@ -1,0 +1,94 @@
+"""The linear steps that receivers are assembled from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from afdm_torch.link.constellation import Gaussian
+from afdm_torch.link.frame_format import FrameFormat
+from afdm_torch.link.imbalance import IQImbalance
+from afdm_torch.link.taps import Taps
+from afdm_torch.link.waveforms import Waveform
+from afdm_torch.solvers.mmse import mmse_solve, symbol_errors
+from afdm_torch.tensors import energy, scale
+
+# Keep LLRs finite on a dead channel and on a noiseless one.
+_MIN_GAIN, _MIN_ERROR = 1e-6, 1e-14
+
+
+@dataclass(frozen=True)
+class Equalised:
+    """A biased MMSE estimate in the time domain."""
+
+    samples: Tensor
+    error: Tensor
+    """The mean squared error over the prior's variance, for the frame or for each symbol."""
+
+
+def equalise(
+    waveform: Waveform,
+    taps: Taps,
+    samples: Tensor,
+    regulariser: Tensor,
+    per_symbol: bool | None = None,
+) -> Equalised:
+    """Liu et al.'s eq. 29 ahead of the transform. By default only OFDM has an error per symbol."""
+    estimate, error = mmse_solve(taps, samples, regulariser)
+    if not waveform.spreads_symbols if per_symbol is None else per_symbol:
+        error = symbol_errors(taps, regulariser, waveform)
+    return Equalised(estimate, error.clamp(_MIN_ERROR, 1 - _MIN_GAIN))
+
+
+def unbias(waveform: Waveform, equalised: Equalised) -> Gaussian:
+    """Demodulate, and undo the shrinkage of MMSE."""
+    boost = 1 / (1 - equalised.error)
+    return Gaussian(scale(waveform.demodulate(equalised.samples), boost), equalised.error * boost)
+
+
+def undo_tx(waveform: Waveform, equalised: Equalised, tx: IQImbalance | None) -> Gaussian:
+    """Liu et al.'s eq. 30 in the time domain, then `unbias` with the noise that it adds."""
+    if tx is None:
+        return unbias(waveform, equalised)
+    inverse = tx.inverse()
+    samples = equalised.samples
+    if inverse.memory:
+        samples = waveform.add_prefix(samples, inverse.memory)
+    symbols = waveform.demodulate(inverse(samples)[..., inverse.memory :])
+
+    gain = 1 - equalised.error
+    noise = gain * equalised.error
+    variance = mix_powers(waveform, inverse, noise)
+    if gain.shape[-1] > 1:
+        # A symbol and its image are shrunk unequally, so the image does not quite cancel.
+        excess = waveform._mirror(equalised.error) - equalised.error
+        first = inverse.narrowband()
+        variance = variance + energy(first.direct * tx.image[..., :1]) * excess.square()
+        gain = gain - (first.image * tx.image[..., :1].conj()).real * excess
+    boost = 1 / gain.clamp_min(_MIN_GAIN)
+    return Gaussian(scale(symbols, boost), variance * boost.square())
+
+
+def mix_powers(waveform: Waveform, mixer: IQImbalance, powers: Tensor) -> Tensor:
+    """The power on each symbol behind a mixer, from uncorrelated symbols with these powers."""
+    direct, image = (energy(taps).sum(-1, keepdim=True) for taps in (mixer.direct, mixer.image))
+    return direct * powers + image * waveform._mirror(powers)
+
+
+def without_pilots(frame_format: FrameFormat, taps: Taps, samples: Tensor) -> Tensor:
+    """Subtract what the pilots put into the samples."""
+    if frame_format.pilots is None:
+        return samples
+    return samples - taps(frame_format.waveform.modulate(frame_format.pilots.symbols.to(samples)))
+
+
+def behind(channel: Taps, tx: IQImbalance | None, waveform: Waveform) -> Taps:
+    """The channel with the Tx mixer ahead of it, if there is one."""
+    return channel if tx is None else channel.after(tx, waveform)
+
+
+def noise_floor(noise: Tensor, channel: Taps) -> Tensor:
+    """The noise variance, no less than 80 dB under the signal: iterations amplify rounding."""
+    return torch.maximum(noise, 1e-8 * channel.power().detach()).clamp_min(1e-18)

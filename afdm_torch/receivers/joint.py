@@ -1,0 +1,211 @@
+"""The loop that estimates both imbalances while it detects, whatever rule steers it.
+
+The mismatch of a frame is four numbers, `[..., 4]`: α and −θ/2 at the Tx, then at the Rx. Each
+pair is, to first order, the real and imaginary part of that mixer's υ.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from afdm_torch.errors import check_integer
+from afdm_torch.link.constellation import Gaussian
+from afdm_torch.link.frame_format import FrameFormat
+from afdm_torch.link.imbalance import IQImbalance
+from afdm_torch.link.observation import Observation
+from afdm_torch.link.taps import Taps
+from afdm_torch.link.waveforms import Waveform
+from afdm_torch.receivers.base import Detection, Receiver
+from afdm_torch.receivers.equalisation import noise_floor
+from afdm_torch.receivers.vamp import LinearStep, damp, extrinsic, linear_step, prior_floor
+from afdm_torch.tensors import energy, map_tensors, scale
+
+_MISMATCH_LIMITS = (0.8, 0.4, 0.8, 0.4)
+
+
+@dataclass(frozen=True)
+class Guess:
+    """What the receiver currently takes the radios to be."""
+
+    mismatch: Tensor
+    noise: Tensor
+    """The thermal noise plus what the error in `mismatch` adds, `[..., 1]`."""
+    memory: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Update:
+    """The next guess, and how far to trust this iteration."""
+
+    guess: Guess
+    damping: float | Tensor
+    estimate_scale: float | Tensor = 1.0
+    """Multiplies the variance that the linear step reports."""
+    prior_scale: float | Tensor = 1.0
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """One iteration's results, and the frame averages that say how the guess is off."""
+
+    waveform: Waveform
+    guess: Guess
+    samples: Tensor
+    """With the guessed Rx mixer undone."""
+    thermal_noise: Tensor
+    channel_error: Tensor
+    channel_power: Tensor
+    taps: Taps
+    """The channel behind the guessed Tx mixer."""
+    prior: Gaussian
+    step: LinearStep
+    posterior: Gaussian
+
+    @cached_property
+    def decided(self) -> Tensor:
+        """The soft decisions as samples."""
+        return self.waveform.modulate(self.posterior.mean)
+
+    @cached_property
+    def tx_tangents(self) -> Tensor:
+        """How the decided samples move with the Tx mismatch, ahead of the guessed mixer."""
+        return tangents(self.decided, self.guess.mismatch[..., :1])
+
+    @cached_property
+    def fit(self) -> Tensor:
+        """Mean products of the four sensitivities and the residual, `[..., 5, 5]`."""
+        sent = torch.cat([self.decided[..., None, :], self.tx_tangents], -2)
+        arrived = map_tensors(lambda part: part[..., None, :, :], self.taps)(sent)
+        predicted = arrived[..., 0, :]
+        rx_tangents = tangents(predicted, self.guess.mismatch[..., 2:3])
+        residual = (self.samples - predicted)[..., None, :]
+        rows = _real_rows(torch.cat([arrived[..., 1:, :], rx_tangents, residual], -2))
+        return rows @ rows.mT / self.waveform.size
+
+    @cached_property
+    def misfit(self) -> Tensor:
+        """The estimate's distance from the constellation over its variance; 1 if all is right."""
+        distance = energy(self.step.estimate.mean - self.posterior.mean) + self.posterior.variance
+        return (distance / self.step.estimate.variance).mean(-1, keepdim=True)
+
+    def gauss_newton(self, pull: Tensor) -> tuple[Tensor, Tensor]:
+        """The step in the mismatch that best explains the residual, and the power that remains.
+
+        `pull`, `[..., 4]`, is the weight of a Gaussian prior that draws the mismatch to zero.
+        """
+        gradient = self.fit[..., :4, 4]
+        hessian = self.fit[..., :4, :4] + torch.diag_embed(pull + 1e-4 * self.channel_power)
+        step = torch.linalg.solve_ex(hessian, gradient - pull * self.guess.mismatch).result
+        explained = 2 * gradient - (self.fit[..., :4, :4] * step[..., None, :]).sum(-1)
+        return step, (self.fit[..., 4, 4:] - (step * explained).sum(-1, keepdim=True)).clamp_min(0)
+
+    def whitened_scores(self) -> Tensor:
+        """The likelihood's slopes in the mismatch, `[..., 4]`, with the data integrated out.
+
+        They are weighted by what each direction of the channel is worth, which the plain
+        residual is not, and are scaled to be steps.
+        """
+        estimate, step = self.step.estimate, self.step
+        gap = scale(estimate.mean - self.posterior.mean, step.frame_variance / estimate.variance)
+        tx = _projections(self.tx_tangents, self.waveform.modulate(gap))
+        unexplained = step.residual - self.taps(step.correction.samples)
+        rx = _projections(tangents(self.samples, self.guess.mismatch[..., 2:3]), unexplained)
+        error = step.correction.error.mean(-1, keepdim=True)
+        return torch.cat([tx, rx / (error * (self.channel_power + self.guess.noise))], -1)
+
+
+class JointReceiver(Receiver):
+    """VAMP with a guess of the radios, which a subclass starts and updates."""
+
+    _estimates_channel = True
+    _feeds_back_decisions = True
+
+    def __init__(self, frame_format: FrameFormat, iterations: int) -> None:
+        super().__init__(frame_format)
+        self.iterations = check_integer("iterations", iterations, 1, 1000)
+
+    def _first_guess(self, observation: Observation, channel_power: Tensor) -> Guess:
+        raise NotImplementedError
+
+    def _update(self, iteration: int, evidence: Evidence) -> Update:
+        raise NotImplementedError
+
+    def _detect(self, observation: Observation) -> Detection:
+        frame_format, waveform = self.frame_format, self.frame_format.waveform
+        channel, thermal = observation.channel, observation.noise_variance
+        error, power = torch.zeros_like(thermal), torch.ones_like(thermal)
+        if channel is not None:
+            thermal = noise_floor(thermal, channel)
+            power = channel.power().clamp_min(1e-6 * thermal)
+        guess = _bounded(self._first_guess(replace(observation, noise_variance=thermal), power))
+        prior, posterior = frame_format.prior(observation.samples), None
+        detections = []
+        for iteration in range(self.iterations):
+            tx, rx = mixers(guess.mismatch)
+            samples = observation.undo_rx(rx)
+            if observation.channel is None:
+                channel, error = self._channel_estimator(samples, posterior, guess.noise, tx)
+                power = channel.power().clamp_min(1e-6 * thermal)
+            assert channel is not None
+            taps, noise = channel.after(tx, waveform), guess.noise + error
+            step = linear_step(waveform, taps, samples, noise, prior)
+            posterior = frame_format.denoise(step.estimate)
+            update = self._update(
+                iteration,
+                Evidence(
+                    waveform, guess, samples, thermal, error, power, taps, prior, step, posterior
+                ),
+            )
+            guess = _bounded(update.guess)
+            step = replace(
+                step,
+                estimate=Gaussian(step.estimate.mean, step.estimate.variance * update.estimate_scale),
+                frame_variance=step.frame_variance * update.estimate_scale,
+            )
+            last = iteration == self.iterations - 1
+            if last or self.training:
+                llrs = frame_format.llrs(step.estimate)
+                detections.append(Detection(llrs, step.estimate.mean, *mixers(guess.mismatch)))
+            if self._feeds_back_decisions and not last:
+                posterior = frame_format.denoise(step.estimate)
+                fresh = extrinsic(step, posterior)
+                fresh = Gaussian(fresh.mean, fresh.variance * update.prior_scale)
+                prior = damp(prior, fresh, update.damping, prior_floor(noise, taps.power()))
+        return replace(detections[-1], earlier=tuple(detections[:-1]))
+
+
+def mixers(mismatch: Tensor) -> tuple[IQImbalance, IQImbalance]:
+    """The Tx and the Rx mixer with this mismatch."""
+    both = IQImbalance.from_mismatch(mismatch[..., ::2], -2 * mismatch[..., 1::2])
+    tx, rx = map(IQImbalance, both.direct.split(1, -1), both.image.split(1, -1))
+    return tx, rx
+
+
+def mismatch_of(tx: IQImbalance, rx: IQImbalance) -> Tensor:
+    """The inverse of `mixers`."""
+    ends = (mixer.mismatch() for mixer in (tx, rx))
+    return torch.cat([part for alpha, theta in ends for part in (alpha, -theta / 2)], -1)
+
+
+def tangents(samples: Tensor, alpha: Tensor) -> Tensor:
+    """M⁻¹·∂M applied to the samples for α and for −θ/2, `[..., 2, N]`, for a small θ."""
+    mirrored = samples.conj_physical()
+    amplitude = scale(mirrored - scale(samples, alpha), 1 / (1 - alpha.square()))
+    return torch.stack([amplitude, 1j * mirrored], -2)
+
+
+def _bounded(guess: Guess) -> Guess:
+    limits = guess.mismatch.new_tensor(_MISMATCH_LIMITS)
+    return replace(guess, mismatch=guess.mismatch.clamp(-limits, limits))
+
+
+def _real_rows(rows: Tensor) -> Tensor:
+    return torch.view_as_real(rows).flatten(-2)
+
+
+def _projections(rows: Tensor, samples: Tensor) -> Tensor:
+    return (_real_rows(rows) * _real_rows(samples)[..., None, :]).sum(-1) / samples.shape[-1]

@@ -1,0 +1,113 @@
+"""Vector approximate message passing (Rangan et al. 2019) on the banded solver."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from afdm_torch.errors import check_integer, check_number
+from afdm_torch.link.constellation import Gaussian
+from afdm_torch.link.frame_format import FrameFormat
+from afdm_torch.link.observation import Knows, Observation
+from afdm_torch.link.taps import Taps
+from afdm_torch.link.waveforms import Waveform
+from afdm_torch.receivers.base import Detection, Receiver
+from afdm_torch.receivers.equalisation import Equalised, behind, equalise, noise_floor, unbias
+from afdm_torch.tensors import scale
+
+ITERATIONS = 8
+DAMPING = 0.2
+# The posterior's variance may be this share of the estimate's at most; at 1 the update explodes.
+_MAX_VARIANCE_RATIO = 0.8
+# A prior surer than this share of the noise gains nothing, and 1 − error would be all rounding.
+_MIN_PRIOR_SHARE = 0.01
+
+
+class VAMP(Receiver):
+    """Widely linear MMSE and the constellation's denoiser in turns, O(N log N) an iteration.
+
+    `damping` is the old belief's share. With pilots, each iteration estimates the channel anew.
+
+    >>> from afdm_torch import Link, seeded_generator
+    >>> link = Link()
+    >>> frames = link.sample(8, snr_db=25, generator=seeded_generator(0))
+    >>> bool(((VAMP(link.frame_format)(frames.observation) > 0) == frames.bits).all())
+    True
+    """
+
+    knows = Knows.EVERYTHING
+    _estimates_channel = True
+
+    def __init__(
+        self, frame_format: FrameFormat, iterations: int = ITERATIONS, damping: float = DAMPING
+    ) -> None:
+        super().__init__(frame_format)
+        self.iterations = check_integer("iterations", iterations, 1, 1000)
+        self.damping = check_number("damping", damping, 0, 0.99)
+
+    def _detect(self, observation: Observation) -> Detection:
+        frame_format, waveform, tx = self.frame_format, self.frame_format.waveform, observation.tx
+        samples, noise = observation.undo_rx(observation.rx), observation.noise_variance
+        prior, posterior = frame_format.prior(samples), None
+        if observation.channel is not None:
+            taps = behind(observation.channel, tx, waveform)
+            power, total_noise = taps.power(), noise_floor(noise, taps)
+        for remaining in reversed(range(self.iterations)):
+            if observation.channel is None:
+                channel, error = self._channel_estimator(samples, posterior, noise, tx)
+                taps = behind(channel, tx, waveform)
+                power, total_noise = taps.power(), noise + error
+            step = linear_step(waveform, taps, samples, total_noise, prior)
+            if remaining:
+                posterior = frame_format.denoise(step.estimate)
+                floor = prior_floor(total_noise, power)
+                prior = damp(prior, extrinsic(step, posterior), self.damping, floor)
+        return Detection(frame_format.llrs(step.estimate), step.estimate.mean)
+
+
+@dataclass(frozen=True)
+class LinearStep:
+    """What MMSE adds to a prior."""
+
+    estimate: Gaussian
+    """Unbiased, and free of each symbol's own prior."""
+    frame_variance: Tensor
+    """The one variance that stands for all of the estimate's, `[..., 1]`."""
+    residual: Tensor
+    """The samples less what the prior predicts."""
+    correction: Equalised
+
+
+def linear_step(
+    waveform: Waveform, taps: Taps, samples: Tensor, noise: Tensor, prior: Gaussian
+) -> LinearStep:
+    """Cancel what the prior predicts and equalise the rest."""
+    residual = samples - taps(waveform.modulate(prior.mean))
+    correction = equalise(waveform, taps, residual, noise / prior.variance)
+    update = unbias(waveform, correction)
+    error = correction.error.mean(-1, keepdim=True)
+    estimate = Gaussian(prior.mean + update.mean, prior.variance * update.variance)
+    return LinearStep(estimate, prior.variance * error / (1 - error), residual, correction)
+
+
+def extrinsic(step: LinearStep, posterior: Gaussian) -> Gaussian:
+    """The posterior with the linear step's share divided out: one variance for the frame."""
+    ratio = posterior.variance.mean(-1, keepdim=True) / step.frame_variance
+    ratio = ratio.clamp_max(_MAX_VARIANCE_RATIO)
+    variance = step.frame_variance * ratio / (1 - ratio)
+    push = scale(posterior.mean - step.estimate.mean, variance / step.estimate.variance)
+    return Gaussian(posterior.mean + push, variance)
+
+
+def prior_floor(noise: Tensor, channel_power: Tensor) -> Tensor:
+    """The smallest variance that a prior may claim."""
+    return _MIN_PRIOR_SHARE * noise / torch.maximum(channel_power, noise)
+
+
+def damp(old: Gaussian, new: Gaussian, damping: float | Tensor, floor: Tensor) -> Gaussian:
+    """Keep the share `damping` of the old belief."""
+    share = damping + torch.zeros_like(new.variance)
+    variance = torch.lerp(new.variance, old.variance, share).clamp_max(1).clamp_min(floor)
+    return Gaussian(new.mean + scale(old.mean - new.mean, share), variance)

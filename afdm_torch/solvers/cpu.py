@@ -1,0 +1,112 @@
+"""Runs the kernel on torch tensors: workspace, threads and autograd."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from afdm_torch.solvers import kernel
+from afdm_torch.solvers.lanes import LANES
+from afdm_torch.solvers.ordering import half_width, tap_columns
+
+# Band entries below which waking another thread costs more than it saves.
+_ENTRIES_PER_THREAD = 100_000
+
+
+class KernelSolve(torch.autograd.Function):
+    """G⁻¹Hᴴ·sides (or G⁻¹·sides unless `matched`) and tr G⁻¹, for flat batches on the CPU."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        direct: Tensor,
+        image: Tensor | None,
+        regulariser: Tensor,
+        sides: Tensor,
+        matched: bool,
+    ) -> tuple[Tensor, Tensor]:
+        solutions, traces = sides.new_empty(sides.shape), regulariser.new_empty(regulariser.shape)
+        inputs = (direct, regulariser, sides)
+        _run(kernel.solve, matched, inputs, image, (solutions, traces), copies=1)
+        ctx.save_for_backward(image, *inputs, solutions)
+        ctx.matched = matched
+        return solutions, traces
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
+        image, direct, regulariser, sides, solutions = ctx.saved_tensors
+        to_direct, to_image, to_regulariser, to_sides = gradients = [
+            like.new_empty(like.shape) for like in (direct, direct, regulariser, sides)
+        ]
+        inputs = (direct, regulariser, sides, solutions, *upstream)
+        _run(kernel.differentiate, ctx.matched, inputs, image, gradients, copies=2)
+        return to_direct, None if image is None else to_image, to_regulariser, to_sides, None
+
+
+def inverse_spectrum(direct: Tensor, image: Tensor | None, regulariser: Tensor) -> Tensor:
+    """diag F·G⁻¹·Fᴴ, `[frames, N]`, in O(N²·L) and without a gradient."""
+    sums = direct.new_empty(len(direct), direct.shape[-1])
+    _run(kernel.sum_diagonals, False, (direct, regulariser), image, (sums,), copies=1)
+    sums[:, 0] /= 2
+    # The other triangle is the conjugate; a 2×2 block has been counted twice already.
+    return torch.fft.fft(sums, norm="forward").real * (2 if image is None else 1)
+
+
+def _run(
+    function: Callable[..., None],
+    matched: bool,
+    inputs: Sequence[Tensor],
+    image: Tensor | None,
+    outputs: Sequence[Tensor],
+    copies: int,
+) -> None:
+    frames, count, size = inputs[0].shape
+    width = half_width(size, count) + 1
+    entry = (2,) if image is None else (2, 2)
+    shared = (
+        matched,
+        tap_columns(size, count).numpy(),
+        tuple(map(_flat, inputs)),
+        None if image is None else _flat(image),
+        tuple(map(_flat, outputs)),
+    )
+
+    def lanes(*shape: int) -> np.ndarray:
+        # torch aligns its memory to whole vector registers; numpy does not.
+        return torch.empty(*shape, LANES, dtype=inputs[1].dtype, device="cpu").numpy()
+
+    def run_range(start: int, stop: int) -> None:
+        shapes = ((count, size), (size, width), (1, width)) * copies
+        work = tuple(lanes(*shape, *entry) for shape in shapes)
+        function(start, stop, *shared, work, lanes(3, size, 2), lanes(2))
+
+    blocks = -(-frames // LANES)
+    entries = frames * size * width * len(entry) * copies
+    threads = max(1, min(torch.get_num_threads(), blocks, entries // _ENTRIES_PER_THREAD))
+    edges = [min(frames, LANES * (blocks * part // threads)) for part in range(threads + 1)]
+    others = [
+        _pool(os.getpid()).submit(run_range, *edges[part : part + 2]) for part in range(1, threads)
+    ]
+    run_range(*edges[:2])
+    for other in others:
+        other.result()
+
+
+def _flat(tensor: Tensor) -> np.ndarray:
+    array = tensor.detach().resolve_conj().resolve_neg().contiguous().numpy().reshape(-1)
+    return array.view(array.real.dtype)
+
+
+@lru_cache(maxsize=1)
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Plain threads, anew in a forked process: numba's own pools abort or hang after a fork."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="afdm-kernel")

@@ -1,0 +1,353 @@
+"""The CPU kernel: banded LDLᴴ, Takahashi's recursion and their gradient, for 16 frames at once.
+
+G = HᴴH + λI is cyclically banded. In the order 0, N−1, 1, N−2, … it is plainly banded with
+half-width 2L, and `band[i, d]` holds G[i, i − d]. Entries are complex numbers or, for a widely
+linear H, real 2×2 blocks. Arguments and results are flat rows of reals, one row for each frame.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from afdm_torch.solvers.lanes import (
+    LANES,
+    adjoint,
+    as_column,
+    as_matrix,
+    direct_part,
+    flush,
+    identity_like,
+    image_part,
+    inverse,
+    load,
+    mean_diagonal,
+    store,
+    transpose_tile,
+    zero_like,
+)
+
+Array = Any  # an array, or a pair of them that carries derivatives
+
+_inner = njit(nogil=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_entry = njit(nogil=True, error_model="numpy", cache=True)
+
+
+@_inner
+def _gather(rows: Array, width: int, first: int, offset: int, lanes: Array) -> None:
+    """Transpose part of 16 rows into lanes. Past the last row, that row is repeated."""
+    count, frames = lanes.size // LANES, rows.size // width
+    tiled = count - count % LANES if first + LANES <= frames else 0
+    for column in range(0, tiled, LANES):
+        transpose_tile(rows, first * width + offset + column, width, lanes, column * LANES, LANES)
+    for lane in range(LANES):
+        start = min(first + lane, frames - 1) * width + offset
+        for column in range(tiled, count):
+            lanes[column * LANES + lane] = rows[start + column]
+
+
+@_inner
+def _scatter(rows: Array, width: int, first: int, offset: int, lanes: Array) -> None:
+    """The reverse of `_gather`."""
+    count, frames = lanes.size // LANES, rows.size // width
+    tiled = count - count % LANES if first + LANES <= frames else 0
+    for column in range(0, tiled, LANES):
+        transpose_tile(lanes, column * LANES, LANES, rows, first * width + offset + column, width)
+    for lane in range(min(LANES, frames - first)):
+        start = (first + lane) * width + offset
+        for column in range(tiled, count):
+            rows[start + column] = lanes[column * LANES + lane]
+
+
+@_inner
+def _read_taps(direct: Array, image: Array, first: int, staging: Array, taps: Array) -> None:
+    count, size = taps.shape[:2]
+    if image is None:
+        _gather(direct, count * size * 2, first, 0, taps.ravel())
+    else:
+        for lag in range(count):
+            _gather(direct, count * size * 2, first, lag * size * 2, staging[0].ravel())
+            _gather(image, count * size * 2, first, lag * size * 2, staging[1].ravel())
+            for n in range(size):
+                store(taps, (lag, n), as_matrix(load(staging, (0, n)), load(staging, (1, n))))
+
+
+@_inner
+def _gram(taps: Array, shift: Any, columns: Array, band: Array) -> None:
+    identity = identity_like(load(taps, (0, 0)))
+    for i in range(band.shape[0]):
+        store(band, (i, 0), shift * identity)
+        for d in range(1, band.shape[1]):
+            store(band, (i, d), zero_like(identity))
+    for n in range(taps.shape[1]):
+        for lag in range(taps.shape[0]):
+            i, left = columns[n, lag], adjoint(load(taps, (lag, n)))
+            for other in range(taps.shape[0]):
+                d = i - columns[n, other]
+                if d >= 0:
+                    store(band, (i, d), load(band, (i, d)) + left * load(taps, (other, n)))
+
+
+@_inner
+def _factorise(band: Array, row: Array, size: int, width: int) -> None:
+    """Overwrite G with L, and its diagonal with D⁻¹. `row` holds one row of L·D."""
+    for i in range(size):
+        reach = min(i, width)
+        pivot = load(band, (i, 0))
+        for d in range(reach, 0, -1):
+            entry = load(band, (i, d))
+            for e in range(reach, d, -1):
+                entry -= load(row, (0, e)) * adjoint(load(band, (i - d, e - d)))
+            # What couples the frame's two halves dies away, and denormal numbers are slow.
+            factor = flush(entry * load(band, (i - d, 0)))
+            store(row, (0, d), entry)
+            store(band, (i, d), factor)
+            pivot -= entry * adjoint(factor)
+        store(band, (i, 0), inverse(pivot))
+
+
+@_inner
+def _substitute(band: Array, vector: Array) -> None:
+    """Overwrite a vector with G⁻¹ times it."""
+    size, width = band.shape[0], band.shape[1] - 1
+    for i in range(size):
+        entry = load(vector, (i,))
+        for d in range(min(i, width), 0, -1):
+            entry -= load(band, (i, d)) * load(vector, (i - d,))
+        store(vector, (i,), entry)
+    for i in range(size - 1, -1, -1):
+        entry = load(band, (i, 0)) * load(vector, (i,))
+        for d in range(min(size - 1 - i, width), 0, -1):
+            entry -= adjoint(load(band, (i + d, d))) * load(vector, (i + d,))
+        store(vector, (i,), entry)
+
+
+@_inner
+def _invert(band: Array, row: Array, size: int, width: int, trace: Array) -> None:
+    """Overwrite the factors with the band of G⁻¹ (Takahashi), and sum its diagonal in `trace`."""
+    total = zero_like(load(trace, (0,)))
+    partial = total
+    for j in range(size - 1, -1, -1):
+        reach = min(size - 1 - j, width)
+        for d in range(1, reach + 1):
+            store(row, (0, d), load(band, (j + d, d)))
+        diagonal = load(band, (j, 0))
+        for d in range(1, reach + 1):
+            entry = zero_like(diagonal)
+            for e in range(1, d + 1):
+                entry -= load(band, (j + d, d - e)) * load(row, (0, e))
+            for e in range(d + 1, reach + 1):
+                entry -= adjoint(load(band, (j + e, e - d))) * load(row, (0, e))
+            store(band, (j + d, d), flush(entry))
+            diagonal -= adjoint(entry) * load(row, (0, d))
+        store(band, (j, 0), diagonal)
+        partial += mean_diagonal(diagonal)
+        # Summing in stages keeps long frames accurate in single precision.
+        if j % 64 == 0:
+            total += partial
+            partial = zero_like(partial)
+    store(trace, (0,), total)
+
+
+@_inner
+def _project(taps: Array, columns: Array, samples: Array, vector: Array, matched: bool) -> None:
+    """Reorder samples into the band's order, through Hᴴ if `matched`."""
+    for n in range(taps.shape[1]):
+        sample = load(samples, (n,))
+        store(vector, (columns[n, 0],), zero_like(sample) if matched else sample)
+    for n in range(taps.shape[1] if matched else 0):
+        for lag in range(taps.shape[0]):
+            at = (columns[n, lag],)
+            store(vector, at, load(vector, at) + adjoint(load(taps, (lag, n))) * load(samples, (n,)))
+
+
+@_entry
+def solve(
+    start: int,
+    stop: int,
+    matched: bool,
+    columns: Array,
+    inputs: tuple[Array, Array, Array],
+    image: Array,
+    outputs: tuple[Array, Array],
+    work: tuple[Array, Array, Array],
+    vectors: Array,
+    scalars: Array,
+) -> None:
+    """For frames start … stop, write G⁻¹ times each right-hand side, and tr G⁻¹."""
+    direct, regulariser, sides = inputs
+    solutions, traces = outputs
+    taps, band, row = work
+    size, width = band.shape[0], band.shape[1] - 1
+    span = sides.size // regulariser.size
+    samples, vector = vectors[0], vectors[1]
+    for first in range(start, stop, LANES):
+        _read_taps(direct, image, first, vectors, taps)
+        _gather(regulariser, 1, first, 0, scalars[0])
+        _gram(taps, load(scalars, (0,)), columns, band)
+        _factorise(band, row, size, width)
+        for offset in range(0, span, 2 * size):
+            _gather(sides, span, first, offset, samples.ravel())
+            _project(taps, columns, samples, vector, matched)
+            _substitute(band, vector)
+            for n in range(size):
+                store(samples, (n,), load(vector, (columns[n, 0],)))
+            _scatter(solutions, span, first, offset, samples.ravel())
+        _invert(band, row, size, width, scalars)
+        _scatter(traces, 1, first, 0, scalars[0])
+
+
+@_entry
+def sum_diagonals(
+    start: int,
+    stop: int,
+    matched: bool,
+    columns: Array,
+    inputs: tuple[Array, Array],
+    image: Array,
+    outputs: tuple[Array],
+    work: tuple[Array, Array, Array],
+    vectors: Array,
+    scalars: Array,
+) -> None:
+    """Sum G⁻¹ along its cyclic diagonals, over one triangle with the main diagonal.
+
+    Takahashi's recursion runs past the band here, and keeps only the last few columns.
+    """
+    direct, regulariser = inputs
+    taps, band, row = work
+    size, width = band.shape[0], band.shape[1] - 1
+    sample = np.argsort(columns[:, 0])
+    recent = np.empty_like(band)
+    slots = np.empty(width + 1, np.intp)
+    sums = vectors[0]
+    for first in range(start, stop, LANES):
+        _read_taps(direct, image, first, vectors, taps)
+        _gather(regulariser, 1, first, 0, scalars[0])
+        _gram(taps, load(scalars, (0,)), columns, band)
+        _factorise(band, row, size, width)
+        sums.fill(np.float32(0))
+        for j in range(size - 1, -1, -1):
+            reach = min(size - 1 - j, width)
+            for d in range(reach + 1):
+                slots[d] = (j + d) % (width + 1)
+                store(row, (0, d), load(band, (j + d, d)))
+            for i in range(size - 1, j - 1, -1):
+                entry = load(row, (0, 0)) if i == j else zero_like(load(row, (0, 0)))
+                for d in range(1, reach + 1):
+                    entry -= load(recent, (i, slots[d])) * load(row, (0, d))
+                entry = flush(entry)
+                store(recent, (i, slots[0]), entry)
+                if i - j <= reach:
+                    store(recent, (j, slots[i - j]), adjoint(entry))
+                lag = sample[i] - sample[j]
+                at = (lag + size if lag < 0 else lag,)
+                store(sums, at, load(sums, at) + direct_part(entry))
+        _scatter(outputs[0], 2 * size, first, 0, sums.ravel())
+
+
+@_inner
+def _add_solution_gradient(
+    taps: Array, columns: Array, vectors: Array, matched: bool, gradient: Array
+) -> Any:
+    """With x = G⁻¹Hᴴr and z = G⁻¹·∂x, add (r − Hx)zᴴ − (Hz)xᴴ to ∂H and return Re⟨z, x⟩.
+
+    `vectors` holds r, x and z; r is overwritten with its own gradient.
+    """
+    like = load(taps, (0, 0))
+    overlap = zero_like(mean_diagonal(like))
+    for n in range(taps.shape[1]):
+        at = columns[n, 0]
+        overlap += mean_diagonal(adjoint(load(vectors, (2, at))) * load(vectors, (1, at)))
+        echo = zero_like(load(vectors, (0, n)))
+        residual = load(vectors, (0, n)) if matched else echo
+        for lag in range(taps.shape[0]):
+            residual -= load(taps, (lag, n)) * load(vectors, (1, columns[n, lag]))
+            echo += load(taps, (lag, n)) * load(vectors, (2, columns[n, lag]))
+        for lag in range(taps.shape[0]):
+            x = adjoint(as_column(load(vectors, (1, columns[n, lag])), like))
+            z = adjoint(as_column(load(vectors, (2, columns[n, lag])), like))
+            term = as_column(residual, like) * z - as_column(echo, like) * x
+            store(gradient, (lag, n), load(gradient, (lag, n)) + term)
+        store(vectors, (0, n), echo if matched else load(vectors, (2, at)))
+    return overlap
+
+
+@_inner
+def _add_trace_gradient(
+    taps: Array, columns: Array, slopes: Array, weight: Any, gradient: Array
+) -> None:
+    """Add weight·H·dG⁻¹/dλ to ∂H."""
+    for n in range(taps.shape[1]):
+        for lag in range(taps.shape[0]):
+            j = columns[n, lag]
+            term = zero_like(load(taps, (0, 0)))
+            for other in range(taps.shape[0]):
+                i = columns[n, other]
+                slope = load(slopes, (i, i - j)) if i >= j else adjoint(load(slopes, (j, j - i)))
+                term += load(taps, (other, n)) * slope
+            store(gradient, (lag, n), load(gradient, (lag, n)) + weight * term)
+
+
+@_entry
+def differentiate(
+    start: int,
+    stop: int,
+    matched: bool,
+    columns: Array,
+    inputs: tuple[Array, Array, Array, Array, Array, Array],
+    image: Array,
+    outputs: tuple[Array, Array, Array, Array],
+    work: tuple[Array, Array, Array, Array, Array, Array],
+    vectors: Array,
+    scalars: Array,
+) -> None:
+    """The gradient of `solve`: one more solve, and the recursions again with d/dλ carried along.
+
+    The trace's gradient needs the band of G⁻², which is −dG⁻¹/dλ.
+    """
+    direct, regulariser, sides, solutions, from_solutions, from_traces = inputs
+    to_direct, to_image, to_regulariser, to_sides = outputs
+    taps, band, row, gradient, slopes, row_slopes = work
+    count, size, width = taps.shape[0], band.shape[0], band.shape[1] - 1
+    span = sides.size // regulariser.size
+    samples = vectors[0]
+    for first in range(start, stop, LANES):
+        _read_taps(direct, image, first, vectors, taps)
+        _gather(regulariser, 1, first, 0, scalars[0])
+        _gram(taps, load(scalars, (0,)), columns, band)
+        gradient.fill(np.float32(0))
+        slopes.fill(np.float32(0))
+        for i in range(size):
+            store(slopes, (i, 0), identity_like(load(taps, (0, 0))))
+        _factorise((band, slopes), (row, row_slopes), size, width)
+
+        overlap = zero_like(load(scalars, (0,)))
+        for offset in range(0, span, 2 * size):
+            _gather(solutions, span, first, offset, samples.ravel())
+            _project(taps, columns, samples, vectors[1], False)
+            _gather(from_solutions, span, first, offset, samples.ravel())
+            _project(taps, columns, samples, vectors[2], False)
+            _substitute(band, vectors[2])
+            _gather(sides, span, first, offset, samples.ravel())
+            overlap += _add_solution_gradient(taps, columns, vectors, matched, gradient)
+            _scatter(to_sides, span, first, offset, samples.ravel())
+
+        _invert((band, slopes), (row, row_slopes), size, width, (scalars[:1], scalars[1:]))
+        _gather(from_traces, 1, first, 0, scalars[0])
+        weight = load(scalars, (0,))
+        store(scalars, (0,), weight * load(scalars, (1,)) - overlap)
+        _scatter(to_regulariser, 1, first, 0, scalars[0])
+        # A 2×2 block counts half of its trace.
+        weight = weight + weight if image is None else weight
+        _add_trace_gradient(taps, columns, slopes, weight, gradient)
+        for lag in range(count):
+            for n in range(size):
+                store(samples, (n,), direct_part(load(gradient, (lag, n))))
+            _scatter(to_direct, count * size * 2, first, lag * size * 2, samples.ravel())
+            if image is not None:
+                for n in range(size):
+                    store(samples, (n,), image_part(load(gradient, (lag, n))))
+                _scatter(to_image, count * size * 2, first, lag * size * 2, samples.ravel())

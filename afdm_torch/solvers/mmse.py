@@ -1,0 +1,102 @@
+"""The MMSE solve on taps: picks the precision and the path, and takes any batch shape."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from afdm_torch.link.taps import Taps
+from afdm_torch.link.waveforms import OFDM, Waveform
+from afdm_torch.solvers.blocked import blocked_solve
+from afdm_torch.solvers.ordering import half_width
+from afdm_torch.tensors import cast
+
+# Wider bands leave the kernel's cache, and LAPACK's blocks win.
+_KERNEL_MAX_HALF_WIDTH = 128
+# The smallest λ, over the channel's power, at which each precision still factorises soundly.
+_SINGLE_LIMIT, _DOUBLE_LIMIT = 2e-5, 1e-13
+_PROBE_SAMPLES = 2**20
+
+
+def mmse_solve(taps: Taps, samples: Tensor, regulariser: Tensor) -> tuple[Tensor, Tensor]:
+    """Return (HᴴH + λI)⁻¹Hᴴr, `[..., N]`, and the mean of λ·diag (HᴴH + λI)⁻¹, `[..., 1]`.
+
+    With λ = `regulariser`, `[..., 1]`, the noise variance, these are the MMSE estimate of white
+    unit-power samples and its mean squared error. Taps with an image give the widely linear
+    estimate. The cost is O(N·L²), and both results are differentiable once.
+
+    >>> flat = Taps(torch.ones(1, 4, dtype=torch.complex64))
+    >>> estimate, error = mmse_solve(flat, torch.full((4,), 2 + 0j), torch.tensor([1.0]))
+    >>> estimate.real, error
+    (tensor([1., 1., 1., 1.]), tensor([0.5000]))
+    """
+    system = _System(taps, regulariser, samples.shape[:-1], samples.dtype)
+    solutions, traces = system.solve(system.flat(samples, 1)[:, None], matched=True)
+    error = traces * system.shift / system.size
+    return system.shaped(solutions[:, 0]), system.shaped(error[:, None])
+
+
+def symbol_errors(taps: Taps, regulariser: Tensor, waveform: Waveform) -> Tensor:
+    """The mean squared error of `mmse_solve` for each symbol, `[..., N]`, in O(N²·L)."""
+    system = _System(taps, regulariser, torch.Size(), taps.direct.dtype)
+    needs_gradient = torch.is_grad_enabled() and (
+        taps.direct.requires_grad or regulariser.requires_grad
+    )
+    if isinstance(waveform, OFDM) and system.uses_kernel and not needs_gradient:
+        from afdm_torch.solvers.cpu import inverse_spectrum
+
+        diagonal = inverse_spectrum(system.direct, system.image, system.shift)
+    else:
+        diagonal = _probe_diagonal(system, waveform)
+    return system.shaped(diagonal * system.shift[:, None])
+
+
+class _System:
+    """HᴴH + λI with a flat batch, in a precision that can factorise it."""
+
+    def __init__(
+        self, taps: Taps, regulariser: Tensor, batch: torch.Size, dtype: torch.dtype
+    ) -> None:
+        count, self.size = taps.direct.shape[-2:]
+        self.batch = torch.broadcast_shapes(taps.direct.shape[:-2], regulariser.shape[:-1], batch)
+        self.precision = self.working = torch.promote_types(taps.direct.dtype, dtype).to_real()
+        self.uses_kernel = (
+            taps.direct.is_cpu and half_width(self.size, count) <= _KERNEL_MAX_HALF_WIDTH
+        )
+        power = taps.power().detach()
+        if regulariser.is_meta or (regulariser < _SINGLE_LIMIT * power).any():
+            self.working = torch.float64
+            regulariser = torch.maximum(regulariser, _DOUBLE_LIMIT * power)
+        self.shift = self.flat(regulariser.clamp_min(1e-18), 1)[:, 0]
+        self.direct = self.flat(taps.direct, 2)
+        self.image = None if taps.image is None else self.flat(taps.image, 2)
+
+    def flat(self, tensor: Tensor, kept: int) -> Tensor:
+        tail = tensor.shape[-kept:]
+        return cast(tensor, self.working).expand(*self.batch, *tail).reshape(-1, *tail)
+
+    def shaped(self, tensor: Tensor) -> Tensor:
+        return cast(tensor, self.precision).reshape(*self.batch, tensor.shape[-1])
+
+    def solve(self, sides: Tensor, matched: bool) -> tuple[Tensor, Tensor]:
+        if not self.uses_kernel:
+            return blocked_solve(self.direct, self.image, self.shift, sides, matched)
+        # numba takes a second to import, so it waits until there is work.
+        from afdm_torch.solvers.cpu import KernelSolve
+
+        return KernelSolve.apply(self.direct, self.image, self.shift, sides, matched)
+
+
+def _probe_diagonal(system: _System, waveform: Waveform) -> Tensor:
+    """diag A·G⁻¹·Aᴴ from one solve for each symbol, a few symbols at a time."""
+    frames, size = len(system.direct), system.size
+    positions = torch.arange(size, device=system.direct.device)
+    # With an image, the real and the imaginary axis differ, and their mean is wanted.
+    axes = (1,) if system.image is None else (1, 1j)
+    pieces = []
+    for chosen in positions.split(max(1, _PROBE_SAMPLES // (frames * size))):
+        pulses = waveform.modulate((chosen[:, None] == positions).to(system.direct.dtype))
+        probes = torch.cat([axis * pulses for axis in axes])
+        solutions, _ = system.solve(probes.expand(frames, -1, -1), matched=False)
+        pieces.append((probes.conj() * solutions).real.sum(-1).unflatten(1, (len(axes), -1)).mean(1))
+    return torch.cat(pieces, -1)
