@@ -1,0 +1,52 @@
+"""Checks on users' files: that an input can be read, and that an output destroys nothing."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from afdm_torch.errors import InputError
+
+
+def check_readable(path: Path) -> None:
+    """Refuse anything but a readable file with something in it."""
+    if not path.exists():
+        raise InputError(f"{path} does not exist")
+    if not path.is_file():
+        raise InputError(f"{path} is {'a folder' if path.is_dir() else 'not a regular file'}")
+    if not os.access(path, os.R_OK):
+        raise InputError(f"{path} cannot be read: permission denied")
+    if not path.stat().st_size:
+        raise InputError(f"{path} is empty")
+
+
+@contextmanager
+def parsing(path: Path, kind: str) -> Iterator[None]:
+    """Blame the file for a parser's failure: on damaged input they raise almost anything."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        detail = (str(error) or type(error).__name__).splitlines()[0][:200]
+        raise InputError(f"{path} is truncated or not a valid {kind} ({detail})") from None
+
+
+def check_output(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
+    """Refuse an output that is an input under any name, or that cannot be written."""
+    # Resolved, because `new/../input` exists only once `new` has been created.
+    folder = Path(os.path.realpath(path.parent))
+    # `atomic_path` writes to the scratch name first.
+    target, scratch = folder / path.name, folder / f".{path.stem}.partial{path.suffix}"
+    for source in inputs:
+        if any(name.exists() and name.samefile(source) for name in (target, scratch)):
+            raise InputError(f"writing {path} would overwrite the input {source}")
+    if target.exists() and not target.is_file():
+        raise InputError(f"{path} exists and is not a regular file")
+    if target.exists() and not overwrite:
+        raise InputError(f"{path} exists; pass --overwrite to replace it")
+    nearest = next(parent for parent in target.parents if parent.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"cannot write {path}: {nearest} is not a writable folder")

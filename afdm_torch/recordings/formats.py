@@ -1,0 +1,117 @@
+"""Choosing the reader or writer for a file."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from afdm_torch.errors import InputError, check_choice, check_number
+from afdm_torch.recordings.arrays import npy_header, open_mat, open_npy, write_mat
+from afdm_torch.recordings.files import check_output, check_readable
+from afdm_torch.recordings.raw import RAW_ENCODINGS, open_raw
+from afdm_torch.recordings.recording import Encoding, Recording
+from afdm_torch.recordings.sigmf_files import open_sigmf, sigmf_encoding, sigmf_pair, write_sigmf
+from afdm_torch.recordings.wav import open_wav, wav_encoding, wav_header
+from afdm_torch.storage import atomic_path
+
+FORMATS = (*RAW_ENCODINGS, "wav", "npy", "mat", "sigmf")
+_OTHER_NAMES = {
+    "sc8": "cs8",
+    "cs16": "sc16",
+    "fc32": "cf32",
+    "cfile": "cf32",
+    "sigmf-meta": "sigmf",
+    "sigmf-data": "sigmf",
+}
+_COMPRESSED = (".gz", ".xz", ".zip", ".bz2", ".zst")
+
+
+def open_recording(
+    path: Path,
+    file_format: str | None = None,
+    variable: str | None = None,
+    sample_rate: float | None = None,
+) -> Recording:
+    """Open a recording in the format that `file_format`, or else its extension, names."""
+    name = _named_format(file_format) if file_format else _format_of(path)
+    if name is None and not path.exists() and sigmf_pair(path)[0].exists():
+        name = "sigmf"
+    if name is None:
+        check_readable(path)
+        if path.suffix.lower() in _COMPRESSED:
+            raise InputError(f"{path} is compressed; unpack it first")
+        raise InputError(
+            f"cannot tell the format of {path} from its extension; "
+            f"pass --format with one of {', '.join(FORMATS)}"
+        )
+    if variable and name != "mat":
+        raise InputError(f"only a .mat file has variables, and {path} is {name}", "--variable")
+    if name in RAW_ENCODINGS:
+        recording = open_raw(path, RAW_ENCODINGS[name])
+    elif name == "mat":
+        recording = open_mat(path, variable)
+    else:
+        recording = {"wav": open_wav, "npy": open_npy, "sigmf": open_sigmf}[name](path)
+    if sample_rate is None:
+        return recording
+    sample_rate = check_number("--sample-rate", sample_rate, 1e-9, 1e15)
+    return dataclasses.replace(recording, sample_rate=sample_rate)
+
+
+class Destination:
+    """Where a changed copy of `source` goes. Creating one checks it and writes nothing.
+
+    The extension names the format; `fallback_format` serves where it names none.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        source: Recording,
+        fallback_format: str | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        name = _format_of(path) or (_named_format(fallback_format) if fallback_format else None)
+        for file in sigmf_pair(path) if name == "sigmf" else (path,):
+            check_output(file, source.files, overwrite)
+        if name is None or path.suffix.lower() in (".sigmf", *_COMPRESSED):
+            endings = ", ".join(f".{each}" for each in FORMATS[:-1])
+            raise InputError(f"the output {path} must end in {endings} or .sigmf-meta")
+        self.path, self._source, self._format = path, source, name
+        self.encoding = RAW_ENCODINGS.get(name, Encoding(source.encoding.float_dtype))
+        self._header = b""
+        if name == "sigmf":
+            self.encoding = sigmf_encoding(source.encoding)
+        elif name == "wav":
+            self.encoding = wav_encoding(source.encoding)
+            self._header = wav_header(source.samples, self.encoding, source.sample_rate)
+        elif name == "npy":
+            self._header = npy_header(source.samples, self.encoding)
+
+    def write(self, chunks: Iterable[np.ndarray]) -> None:
+        """Write I and Q, `[2, n]` at a time. The file appears once it is complete."""
+        source, stored = self._source, (self.encoding.encode(chunk.T) for chunk in chunks)
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        if self._format == "sigmf":
+            write_sigmf(self.path, source, self.encoding, stored)
+            return
+        with atomic_path(self.path) as scratch:
+            if self._format == "mat":
+                write_mat(scratch, source.variable or "iq", source.samples, self.encoding, stored)
+                return
+            with scratch.open("wb") as file:
+                file.write(self._header)
+                file.writelines(chunk.data for chunk in stored)
+
+
+def _format_of(path: Path) -> str | None:
+    extension = path.suffix.lower().removeprefix(".")
+    return extension if extension in FORMATS else _OTHER_NAMES.get(extension)
+
+
+def _named_format(name: str) -> str:
+    name = name.lower().removeprefix(".")
+    return _OTHER_NAMES.get(name) or check_choice("--format", name, FORMATS)
