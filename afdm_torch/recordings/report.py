@@ -92,7 +92,7 @@ def _mismatch_rows(mismatch: Mismatch) -> dict[str, str]:
 
 def _with_margin(value: float, margin: float) -> str:
     decimals = max(0, 1 - math.floor(math.log10(margin)))
-    return f"{value:+z.{decimals}f} ± {margin:.{decimals}f}"
+    return f"{value:+z.{decimals}f} +/- {margin:.{decimals}f}"
 
 
 def _dc_offset_dbc(measurement: Measurement) -> float | None:

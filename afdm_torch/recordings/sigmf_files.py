@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from sigmf import SigMFFile, sigmffile
 
-from afdm_torch.errors import InputError, check_number
+from afdm_torch.errors import InputError, check_integer, check_number
 from afdm_torch.recordings.files import check_readable, parsing
 from afdm_torch.recordings.recording import Encoding, Recording, count_samples, read_interleaved
 from afdm_torch.storage import atomic_path
@@ -115,7 +115,7 @@ def _open_pair(path: Path) -> tuple[tuple[Path, ...], Any]:
         raise InputError(f"{meta} is metadata without samples: its data file {data} is missing")
     dtype = _encoding(meta, handle).dtype
     check_readable(data)
-    size = data.stat().st_size - _header(handle) - handle.get_global_field("core:trailing_bytes", 0)
+    size = data.stat().st_size - _header(handle) - _count(metadata["global"], "core:trailing_bytes")
     count_samples(data, size, dtype)
     handle.set_data_file(data, skip_checksum=True, offset=_header(handle), size_bytes=size)
     return (meta, data), handle
@@ -135,19 +135,23 @@ def _encoding(path: Path, handle: Any) -> Encoding:
     return Encoding(layout["component_dtype"])
 
 
+def _count(fields: dict[str, Any], key: str) -> int:
+    return check_integer(key, fields.get(key, 0), 0, 2**63)
+
+
 def _header(handle: Any) -> int:
-    return sum(capture.get("core:header_bytes", 0) for capture in handle.get_captures())
+    return sum(_count(capture, "core:header_bytes") for capture in handle.get_captures())
 
 
 def _check_annotations_fit(data: Path, handle: Any) -> None:
     end = max(
         (
-            segment.get("core:sample_start", 0) + segment.get("core:sample_count", 0)
+            _count(segment, "core:sample_start") + _count(segment, "core:sample_count")
             for segment in handle.get_annotations() + handle.get_captures()
         ),
         default=0,
     )
-    if end > handle.get_global_field("core:offset", 0) + handle.sample_count:
+    if end > _count(handle.get_global_info(), "core:offset") + handle.sample_count:
         raise InputError(
             f"{data} is truncated: it has {handle.sample_count:,} samples, "
             f"but its metadata reaches sample {end:,}"

@@ -1,0 +1,230 @@
+import json
+import pickle
+import wave
+
+import numpy as np
+import pytest
+import scipy.io
+import sigmf
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.io import wavfile
+
+from afdm_torch.errors import InputError
+from afdm_torch.recordings import arrays
+from afdm_torch.recordings.formats import Destination, open_recording
+from afdm_torch.recordings.recording import CHUNK, Encoding
+from afdm_torch.recordings.wav import wav_header
+from tests.recordings.test_matlab import save_v73
+
+# Every format holds these exactly, and they span more than one chunk.
+LEVELS = np.random.default_rng(0).integers(-128, 128, (CHUNK + 13, 2))
+VALUES = LEVELS / 128
+SAMPLES = VALUES @ [1, 1j]
+INT16 = (LEVELS * 256).astype("<i2")
+
+
+def read_all(path, **options):
+    return np.array([1, 1j]) @ np.hstack(list(open_recording(path, **options).chunks("reading")))
+
+
+def save_sigmf(path, stored=INT16, encoding="utf-8", extra=None, **fields):
+    path.with_suffix(".sigmf-data").write_bytes(stored.tobytes())
+    fields = {"datatype": "ci16_le", "version": "1.0.0"} | fields
+    metadata = {"global": {f"core:{key}": value for key, value in fields.items()}}
+    metadata |= {"captures": [], "annotations": []} | (extra or {})
+    path.with_suffix(".sigmf-meta").write_text(json.dumps(metadata), encoding)
+
+
+def save_sigmf_archive(path):
+    save_sigmf(path)
+    sigmf.fromfile(path.with_suffix(".sigmf-meta")).archive(path)
+
+
+def save_sigmf_with_header(path):
+    path.with_name("other.bin").write_bytes(b"head" + INT16.tobytes() + b"end")
+    captures = {"captures": [{"core:sample_start": 0, "core:header_bytes": 4}]}
+    save_sigmf(path, INT16[:1], extra=captures, dataset="other.bin", trailing_bytes=3)
+
+
+def save_24_bit(path):
+    with wave.open(str(path), "wb") as file:
+        file.setparams((2, 3, 48000, 0, "NONE", ""))
+        file.writeframes((LEVELS << 16).astype("<i4").view("u1").reshape(-1, 4)[:, :3].tobytes())
+
+
+WRITERS = {
+    "a.cs8": LEVELS.astype("i1").tofile,
+    "a.sc16": INT16.tofile,
+    "a.CS16": INT16.tofile,
+    "a.cfile": SAMPLES.astype("<c8").tofile,
+    "pcm.wav": lambda path: wavfile.write(path, 48000, INT16),
+    "float.wav": lambda path: wavfile.write(path, 48000, VALUES.astype("f4")),
+    "24.wav": save_24_bit,
+    "vector.npy": lambda path: np.save(path, SAMPLES),
+    "big-endian row.npy": lambda path: np.save(path, SAMPLES.astype(">c8")[None]),
+    "columns.npy": lambda path: np.save(path, INT16),
+    "fortran columns.npy": lambda path: np.save(path, np.asfortranarray(VALUES)),
+    "rows.npy": lambda path: np.save(path, VALUES.T.copy()),
+    "fortran rows.npy": lambda path: np.save(path, VALUES.T),
+    "row.mat": lambda path: scipy.io.savemat(path, {"x": SAMPLES, "fs": 1e6, "note": "text"}),
+    "rows.mat": lambda path: scipy.io.savemat(path, {"x": INT16.T}),
+    "column73.mat": lambda path: save_v73(path, {"x": SAMPLES[:, None].astype("c8")}),
+    "columns73.mat": lambda path: save_v73(path, {"x": VALUES}),
+    "a.sigmf-meta": save_sigmf,
+    "a.sigmf-data": lambda path: save_sigmf(path, SAMPLES.astype(">c8"), datatype="cf32_be"),
+    "stem": lambda path: save_sigmf(path, encoding="utf-8-sig"),
+    "a.sigmf": save_sigmf_archive,
+    "header.sigmf-meta": save_sigmf_with_header,
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_reads_what_other_libraries_write(tmp_path, name):
+    WRITERS[name](tmp_path / name)
+    np.testing.assert_array_equal(read_all(tmp_path / name), SAMPLES)
+
+
+@pytest.mark.parametrize("name", [name for name in WRITERS if name != "stem"])
+def test_a_truncated_or_empty_file_is_refused(tmp_path, name):
+    path = tmp_path / name
+    WRITERS[name](path)
+    whole = path.read_bytes()
+    path.write_bytes(whole[: len(whole) // 2 | 1])
+    with pytest.raises(InputError, match="is truncated"):
+        read_all(path)
+    path.write_bytes(b"")
+    with pytest.raises(InputError, match="is empty"):
+        read_all(path)
+
+
+def test_unsigned_values_centre_on_mid_range(tmp_path):
+    (tmp_path / "a.bin").write_bytes(bytes([0, 255, 127, 128]))
+    samples = read_all(tmp_path / "a.bin", file_format="CU8") * 128
+    assert samples.tolist() == [-127.5 + 127.5j, -0.5 + 0.5j]
+
+
+@settings(max_examples=30, deadline=None, derandomize=True, database=None)
+@given(st.sampled_from(["u1", "i1", ">i2", "u2", "i4", "u4"]), st.floats(-2, 2))
+def test_encoding_picks_the_nearest_level_and_never_wraps(code, value):
+    encoding = Encoding(np.dtype(code))
+    stored = encoding.decode(encoding.encode(np.array([value])))
+    assert abs(stored - np.clip(value, *encoding.rails)) <= encoding.step / 2 * (1 + 1e-5)
+
+
+READERS = {
+    "out.cs8": lambda path: np.fromfile(path, "i1").reshape(-1, 2) / 128 @ [1, 1j],
+    "out.cf32": lambda path: np.fromfile(path, "<c8"),
+    "out.wav": lambda path: wavfile.read(path)[1] / 32768 @ [1, 1j],
+    "out.npy": np.load,
+    "out.mat": lambda path: scipy.io.loadmat(path)["iq"][:, 0],
+    "out.sigmf-meta": lambda path: sigmf.fromfile(path).read_samples(),
+}
+
+
+@pytest.fixture
+def source(tmp_path):
+    INT16.tofile(tmp_path / "in.sc16")
+    return open_recording(tmp_path / "in.sc16", sample_rate=2e6)
+
+
+@pytest.mark.parametrize("name", READERS)
+def test_other_libraries_read_what_is_written(tmp_path, source, name):
+    Destination(tmp_path / name, source).write(source.chunks("copying"))
+    np.testing.assert_array_equal(READERS[name](tmp_path / name), SAMPLES)
+
+
+def test_a_long_mat_file_is_written_as_v73(tmp_path, source, monkeypatch):
+    monkeypatch.setattr(arrays, "LARGEST_V5", 1000)
+    Destination(tmp_path / "out.mat", source).write(source.chunks("copying"))
+    assert scipy.io.matlab.matfile_version(tmp_path / "out.mat") == (2, 0)
+    np.testing.assert_array_equal(read_all(tmp_path / "out.mat"), SAMPLES)
+
+
+def test_a_wav_file_beyond_4_gb_is_rf64(tmp_path):
+    samples = 2**30 + 5
+    with (tmp_path / "a.wav").open("wb") as sparse:
+        start = sparse.write(wav_header(samples, Encoding(INT16.dtype), 2e6))
+        sparse.truncate(start + 4 * samples)
+    recording = open_recording(tmp_path / "a.wav")
+    recording.path.unlink()
+    assert (recording.samples, recording.sample_rate) == (samples, 2e6)
+
+
+def test_sigmf_metadata_survives_a_copy(tmp_path):
+    notes = {"annotations": [{"core:sample_start": 5, "core:label": "burst"}]}
+    save_sigmf(tmp_path / "a", extra=notes, author="Zoë", sample_rate=1e6)
+    source = open_recording(tmp_path / "a")
+    Destination(tmp_path / "b.sigmf-data", source).write(c / 2 for c in source.chunks("halving"))
+    copy = sigmf.fromfile(tmp_path / "b.sigmf-meta")
+    copy.validate()
+    assert copy.get_annotations() == notes["annotations"]
+    assert (copy.author, copy.sample_rate, copy.datatype) == ("Zoë", 1e6, "ci16_le")
+
+
+@pytest.mark.parametrize("name", READERS)
+def test_a_failed_write_leaves_the_old_file(tmp_path, source, name):
+    def failing():
+        yield np.zeros((2, 10))
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / name).write_bytes(b"old")
+    with pytest.raises(OSError, match="No space"):
+        Destination(tmp_path / name, source, overwrite=True).write(failing())
+    assert (tmp_path / name).read_bytes() == b"old"
+    assert {path.name for path in tmp_path.iterdir()} == {name, "in.sc16"}
+
+
+def save_metadata_alone(path):
+    save_sigmf(path)
+    path.with_suffix(".sigmf-data").unlink()
+
+
+BEYOND_THE_END = {"annotations": [{"core:sample_start": 0, "core:sample_count": 10**6}]}
+BAD_FILES = [
+    ("a.cu8", lambda path: None, "does not exist"),
+    ("a.cu8", lambda path: path.mkdir(), "a folder"),
+    ("a.bin", INT16.tofile, "pass --format"),
+    ("a.sigmf.gz", INT16.tofile, "unpack it first"),
+    ("a.sc16", WRITERS["pcm.wav"], "pass --format wav"),
+    ("a.wav", lambda path: wavfile.write(path, 8000, INT16[:, 0]), "real-valued"),
+    ("a.npy", lambda path: np.save(path, VALUES[:, 0]), "real-valued"),
+    ("a.npy", lambda path: np.save(path, np.ones((20, 64), complex)), "20×64 matrix"),
+    ("a.npy", lambda path: np.save(path, np.array(["a", "b"])), "not numbers"),
+    ("a.npy", lambda path: np.save(path, SAMPLES[:0]), "no samples"),
+    ("a.mat", lambda path: scipy.io.savemat(path, {"a": SAMPLES, "b": SAMPLES}), "--variable"),
+    ("a.mat", lambda path: scipy.io.savemat(path, {"s": {"a": SAMPLES}}), "s: struct"),
+    ("a.sigmf-data", INT16.tofile, "no metadata"),
+    ("a.sigmf-meta", save_metadata_alone, "metadata without samples"),
+    ("a.sigmf-meta", lambda path: path.write_text("[1]"), "not a valid SigMF"),
+    ("a.sigmf-meta", lambda path: save_sigmf(path, datatype="ri16_le"), "real-valued"),
+    ("a.sigmf-meta", lambda path: save_sigmf(path, datatype="complex64"), "core:datatype"),
+    ("a.sigmf-meta", lambda path: save_sigmf(path, num_channels=2), "2 channels"),
+    ("a.sigmf-meta", lambda path: save_sigmf(path, sample_rate="fast"), "core:sample_rate"),
+    ("a.sigmf-meta", lambda path: save_sigmf(path, offset="0"), "core:offset: must be a whole"),
+    ("a.sigmf-meta", lambda path: save_sigmf(path, sha512="0" * 128), "core:sha512"),
+    ("a.sigmf-meta", lambda path: save_sigmf(path, dataset="../a.bin"), "same folder"),
+    ("a.sigmf-meta", lambda path: save_sigmf(path, extra=BEYOND_THE_END), "is truncated"),
+]
+
+
+@pytest.mark.parametrize(("name", "write", "message"), BAD_FILES)
+def test_a_bad_file_is_refused_with_its_cause(tmp_path, name, write, message):
+    write(tmp_path / name)
+    with pytest.raises(InputError, match=message):
+        read_all(tmp_path / name)
+
+
+def test_a_pickle_is_never_run(tmp_path):
+    marker = tmp_path / "ran"
+
+    class Payload:
+        def __reduce__(self):
+            return marker.touch, ()
+
+    np.save(tmp_path / "objects.npy", np.array([Payload()], object))
+    (tmp_path / "plain.npy").write_bytes(pickle.dumps(Payload()))
+    for name in ("objects.npy", "plain.npy"):
+        with pytest.raises(InputError, match="holds pickled"):
+            open_recording(tmp_path / name)
+    assert not marker.exists()
