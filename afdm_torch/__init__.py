@@ -5,7 +5,11 @@ Other modules, and names with a leading underscore, may change between releases.
 """
 
 from afdm_torch.errors import InputError
+from afdm_torch.evaluation.monte_carlo import evaluate
+from afdm_torch.evaluation.results import Point, Results
+from afdm_torch.evaluation.tally import StopRule
 from afdm_torch.learned.cascade import LearnedCascade
+from afdm_torch.learned.checkpoints import load_receiver
 from afdm_torch.learned.resnet import LearnedResNet
 from afdm_torch.learned.unfolded import LearnedBlind, LearnedUnfolded
 from afdm_torch.link.channels import AWGNChannel, ChannelModel, DoublySelectiveChannel, Paths
@@ -32,3 +36,62 @@ from afdm_torch.receivers.ml import ML
 from afdm_torch.receivers.vamp import VAMP
 from afdm_torch.seeding import seeded_generator
 from afdm_torch.solvers.mmse import mmse_solve
+
+__all__ = [
+    "AFDM",
+    "EP",
+    "LDPC",
+    "ML",
+    "MMSE",
+    "OFDM",
+    "OTFS",
+    "VAMP",
+    "AWGNChannel",
+    "BlindEM",
+    "CarrierOffset",
+    "Cascade",
+    "ChannelModel",
+    "CircularityCompensator",
+    "Constellation",
+    "DCOffset",
+    "Detection",
+    "Detector",
+    "DoublySelectiveChannel",
+    "EPDetector",
+    "FIRCascade",
+    "FrameFormat",
+    "Frames",
+    "Gaussian",
+    "IQImbalance",
+    "Ideal",
+    "InputError",
+    "Knows",
+    "LearnedBlind",
+    "LearnedCascade",
+    "LearnedResNet",
+    "LearnedUnfolded",
+    "Link",
+    "MMSEDetector",
+    "MRCDetector",
+    "Mixer",
+    "Observation",
+    "Paths",
+    "PhaseNoise",
+    "Pilots",
+    "Point",
+    "Radios",
+    "RappAmplifier",
+    "Realisation",
+    "Receiver",
+    "Results",
+    "RxWidelyLinearMMSE",
+    "StopRule",
+    "TDLChannel",
+    "Taps",
+    "Waveform",
+    "WidelyLinearMMSE",
+    "evaluate",
+    "load_receiver",
+    "mmse_solve",
+    "seeded_generator",
+]

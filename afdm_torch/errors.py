@@ -23,11 +23,13 @@ class InputError(ValueError):
 
 
 @contextmanager
-def under_key(parent: str) -> Iterator[None]:
-    """Turn an error about `size` into one about `parent.size`."""
+def under_key(parent: str, entry: str | None = None) -> Iterator[None]:
+    """Turn an error about `size` into one about `parent.size`, or about one `entry` of a list."""
     try:
         yield
     except InputError as error:
+        if entry is not None:
+            raise InputError(f"{entry}: {error}", parent) from None
         raise InputError(error.reason, f"{parent}.{error.key}" if error.key else parent) from None
 
 

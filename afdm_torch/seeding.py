@@ -7,8 +7,15 @@ import hashlib
 import numpy as np
 import torch
 
+from afdm_torch.errors import check_integer
+
 _TWISTER_WORDS = 624
 _TWISTER_OFFSET = 24  # bytes ahead of the Mersenne Twister's words in torch's CPU state
+
+
+def check_seed(seed: object) -> int:
+    """Any whole number that fits in 64 bits is a seed, 0 too."""
+    return check_integer("seed", seed, -(2**63), 2**64)
 
 
 def seeded_generator(

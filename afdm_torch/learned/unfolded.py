@@ -39,7 +39,11 @@ class LearnedUnfolded(JointReceiver):
     """
 
     def __init__(
-        self, frame_format: FrameFormat, layers: int = ITERATIONS, width: int = 64, told: bool = False
+        self,
+        frame_format: FrameFormat,
+        layers: int = ITERATIONS,
+        width: int = 64,
+        told: bool = False,
     ) -> None:
         super().__init__(frame_format, check_integer("layers", layers, 1, 64))
         width = check_integer("width", width, 1, 2048)
@@ -61,7 +65,9 @@ class LearnedUnfolded(JointReceiver):
         if observation.tx is not None and observation.rx is not None:
             mismatch = mismatch + mismatch_of(observation.tx, observation.rx)
         boost = exponent * torch.log1p(0.05 * channel_power / thermal) + offset
-        return Guess(mismatch, _boosted(thermal, boost), features.new_zeros(*rho.shape[:-1], _MEMORY))
+        return Guess(
+            mismatch, _boosted(thermal, boost), features.new_zeros(*rho.shape[:-1], _MEMORY)
+        )
 
     def _update(self, iteration: int, evidence: Evidence) -> Update:
         guess, thermal, power = evidence.guess, evidence.thermal_noise, evidence.channel_power
@@ -70,7 +76,9 @@ class LearnedUnfolded(JointReceiver):
         scores = evidence.whitened_scores()
         assert guess.memory is not None
         features = torch.cat([_features(evidence, newton, scores, residual), guess.memory], -1)
-        gates, free, noise, trust, memory = _run(self.layers[iteration], features).split(_OUTPUTS, -1)
+        gates, free, noise, trust, memory = _run(self.layers[iteration], features).split(
+            _OUTPUTS, -1
+        )
 
         # Free steps shrink with the noise, so that they leave no floor at high SNR.
         reach = (guess.noise / (power + guess.noise)).sqrt()
@@ -142,7 +150,9 @@ def _network(inputs: int, width: int, outputs: int) -> nn.Sequential:
     last = nn.Linear(width, outputs)
     nn.init.zeros_(last.weight)
     nn.init.zeros_(last.bias)
-    return nn.Sequential(nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), last)
+    return nn.Sequential(
+        nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), last
+    )
 
 
 def _run(network: nn.Module, features: Tensor) -> Tensor:

@@ -151,11 +151,15 @@ class DoublySelectiveChannel(ChannelModel):
             limit = math.floor(self.max_doppler)
             return torch.randint(-limit, limit + 1, shape, generator=generator).float()
         uniform = 2 * torch.rand(shape, generator=generator) - 1
-        return self.max_doppler * (torch.cos(math.pi * uniform) if self.doppler == "jakes" else uniform)
+        return self.max_doppler * (
+            torch.cos(math.pi * uniform) if self.doppler == "jakes" else uniform
+        )
 
     def _per_path(self, key: str, values: Sequence[Any] | None) -> Sequence[Any]:
         if values is None:
             return []
         if not isinstance(values, Sequence) or len(values) != self.paths:
-            raise InputError(f"must list one value for each of {self.paths} paths, got {values}", key)
+            raise InputError(
+                f"must list one value for each of {self.paths} paths, got {values}", key
+            )
         return values

@@ -106,7 +106,12 @@ class Link(FullPrecisionModule):
         return Knows.EVERYTHING & ~Knows.CHANNEL if with_pilots else Knows.EVERYTHING
 
     def sample(
-        self, frames: int, snr_db: float | Tensor, generator: torch.Generator, *, ideal: bool = False
+        self,
+        frames: int,
+        snr_db: float | Tensor,
+        generator: torch.Generator,
+        *,
+        ideal: bool = False,
     ) -> Frames:
         """Draw frames and send them: `self(self.draw(frames, generator), snr_db)`."""
         return self(self.draw(frames, generator), snr_db, ideal=ideal)

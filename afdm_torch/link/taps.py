@@ -54,7 +54,9 @@ class Taps:
         terms = self.direct.conj() * samples[..., None, :]
         if self.image is not None:
             terms = terms + self.image * samples[..., None, :].conj()
-        return torch.stack([term.roll(-lag, -1) for lag, term in enumerate(terms.unbind(-2))]).sum(0)
+        return torch.stack([term.roll(-lag, -1) for lag, term in enumerate(terms.unbind(-2))]).sum(
+            0
+        )
 
     def after(self, tx: IQImbalance, waveform: Waveform) -> Taps:
         """This channel behind a transmitter's mixer, which distorts the prefix as well."""

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import inspect
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -52,6 +54,21 @@ class Receiver(FullPrecisionModule):
     """Anything else in the receiver's favour, for results and legends."""
     _has_ideal_radios = False
     _estimates_channel = False
+    _arguments: dict[str, Any]
+    _trained_snr_db: tuple[float, float] | None = None
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        # Kept so that a checkpoint can rebuild the receiver and a resumed run can recognise it.
+        receiver = super().__new__(cls)
+        bound = inspect.signature(cls.__init__).bind_partial(receiver, *arguments, **keywords)
+        bound.apply_defaults()
+        vars(receiver)["_arguments"] = {
+            name: value
+            for name, value in (bound.arguments | bound.kwargs).items()
+            if name not in list(bound.signature.parameters)[:2]
+            and (name in bound.kwargs or not _is_variadic(bound.signature.parameters[name]))
+        }
+        return receiver
 
     def __init__(self, frame_format: FrameFormat) -> None:
         super().__init__()
@@ -124,10 +141,16 @@ class Receiver(FullPrecisionModule):
         channel, error = self._channel_estimator(samples, None, noise, tx)
         for _ in range(_CHANNEL_REFINEMENTS):
             with torch.no_grad():
-                llrs = self.forward(replace(observation, channel=channel, noise_variance=noise + error))
+                llrs = self.forward(
+                    replace(observation, channel=channel, noise_variance=noise + error)
+                )
             symbols = self.frame_format.soft_symbols(llrs)
             channel, error = self._channel_estimator(samples, symbols, noise, tx)
         return replace(observation, channel=channel, noise_variance=noise + error)
+
+
+def _is_variadic(parameter: inspect.Parameter) -> bool:
+    return parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
 
 
 def provided_by(observation: Observation) -> Knows:

@@ -33,7 +33,7 @@ class Tuning:
     """The share of the last step's power that is taken to be still uncompensated."""
     residual_noise: float = 0.5
     """The share of the residual above the thermal noise that counts as noise."""
-    misfit_exponent: float = 1.0
+    estimate_scale: float = 1.0
     damping: float = 0.2
 
 
@@ -83,5 +83,5 @@ class BlindEM(JointReceiver):
         return Update(
             Guess(guess.mismatch + step, noise),
             tuning.damping,
-            estimate_scale=evidence.misfit.clamp_min(0.1) ** tuning.misfit_exponent,
+            tuning.estimate_scale,
         )

@@ -63,13 +63,17 @@ class CircularityCompensator(Cascade):
     def __init__(self, frame_format: FrameFormat) -> None:
         super().__init__(frame_format)
         if frame_format.constellation.axes == 1:
-            raise InputError("BPSK is improper itself, so its circularity says nothing of the radio")
+            raise InputError(
+                "BPSK is improper itself, so its circularity says nothing of the radio"
+            )
 
     def _assumed_radios(self, observation: Observation) -> tuple[None, IQImbalance]:
         rho = circularity(observation.samples)
         # ρ = 2k/(1 + |k|²) for k = υ/μ*. A very short frame can reach |ρ| = 1.
         ratio = rho / (1 + (1 - energy(rho)).clamp_min(0.01).sqrt())
-        return None, IQImbalance.from_mismatch(*IQImbalance(torch.ones_like(ratio), ratio).mismatch())
+        return None, IQImbalance.from_mismatch(
+            *IQImbalance(torch.ones_like(ratio), ratio).mismatch()
+        )
 
 
 def circularity(samples: torch.Tensor) -> torch.Tensor:

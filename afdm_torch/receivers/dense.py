@@ -57,6 +57,8 @@ def in_chunks(
     arguments = tuple(map(flat, (samples, *others)))
     results = [chunk(start) for start in range(0, batch.numel(), step)]
     if isinstance(results[0], Gaussian):
-        means, variances = ([getattr(part, name) for part in results] for name in ("mean", "variance"))
+        means, variances = (
+            [getattr(part, name) for part in results] for name in ("mean", "variance")
+        )
         return Gaussian(joined(means), joined(variances))  # type: ignore[return-value]
     return joined(results)  # type: ignore[return-value]

@@ -107,7 +107,7 @@ class EPDetector(Detector):
     of the denoiser and applies it again behind. `damping` is the old belief's share.
     """
 
-    def __init__(self, iterations: int = 8, damping: float = 0.5) -> None:
+    def __init__(self, iterations: int = 8, damping: float = 0.2) -> None:
         super().__init__()
         self.iterations = check_integer("iterations", iterations, 1, 1000)
         self.damping = check_number("damping", damping, 0, 0.99)
@@ -120,7 +120,12 @@ class EPDetector(Detector):
         noise_variance: Tensor,
         tx: IQImbalance | None,
     ) -> Gaussian:
-        arguments = (samples, channel, noise_floor(noise_variance, channel), tx or IQImbalance.ideal(samples))
+        arguments = (
+            samples,
+            channel,
+            noise_floor(noise_variance, channel),
+            tx or IQImbalance.ideal(samples),
+        )
         estimate = in_chunks(
             partial(self._propagate, frame_format),
             2 * frame_format.size**2,

@@ -30,7 +30,9 @@ class EP(Receiver):
 
     knows = Knows.EVERYTHING
 
-    def __init__(self, frame_format: FrameFormat, iterations: int = 8, damping: float = 0.5) -> None:
+    def __init__(
+        self, frame_format: FrameFormat, iterations: int = 8, damping: float = 0.2
+    ) -> None:
         super().__init__(frame_format)
         check_dense_size(frame_format.size)
         self.iterations = check_integer("iterations", iterations, 1, 1000)
@@ -57,7 +59,9 @@ class EP(Receiver):
         def by_axis(belief: Gaussian) -> list[Tensor]:
             return [part.unflatten(-1, (-1, constellation.axes)) for part in vars(belief).values()]
 
-        prior = Gaussian(torch.zeros_like(matched), torch.full_like(matched, 1 / constellation.axes))
+        prior = Gaussian(
+            torch.zeros_like(matched), torch.full_like(matched, 1 / constellation.axes)
+        )
         for _ in range(self.iterations):
             estimate = cavity(gram, matched, prior)
             mean, variance = constellation.axis_posterior(*by_axis(estimate))
@@ -69,10 +73,11 @@ class EP(Receiver):
 def cavity(gram: Tensor, matched: Tensor, prior: Gaussian) -> Gaussian:
     """What the channel says about each unknown, without that unknown's own prior."""
     root = torch.linalg.cholesky_ex(gram + torch.diag_embed(1 / prior.variance)).L
-    covariance = torch.cholesky_inverse(root)
-    misfit = matched - (gram * prior.mean[:, None]).sum(-1)
-    error = (covariance.diagonal(0, -2, -1).real / prior.variance).clamp(1e-14, 1 - 1e-9)
-    mean = prior.mean + (covariance * misfit[:, None]).sum(-1) / (1 - error)
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    half = torch.linalg.solve_triangular(root, identity, upper=False)  # covariance = halfᴴ·half
+    unexplained = matched[..., None] - gram @ prior.mean[..., None]
+    error = ((half.conj() * half).real.sum(-2) / prior.variance).clamp(1e-14, 1 - 1e-9)
+    mean = prior.mean + (half.mH @ (half @ unexplained))[..., 0] / (1 - error)
     return Gaussian(mean, prior.variance * error / (1 - error))
 
 

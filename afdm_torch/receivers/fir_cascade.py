@@ -61,8 +61,11 @@ class FIRCascade(Cascade):
     def _fit(self, columns: list[Tensor], target: Tensor) -> IQImbalance:
         # The first samples depend on the prefix, which the columns leave out.
         design = torch.stack(columns, -1)[:, self.memory :].flatten(0, 1)
-        taps = torch.linalg.lstsq(design, target[:, self.memory :].reshape(-1, 1)).solution
-        return IQImbalance(*taps[:, 0].chunk(2))
+        gram = design.mH @ design
+        # The ridge settles what improper symbols, whose image equals them, leave open.
+        gram = gram + 1e-12 * gram[0, 0] * torch.eye(len(gram), device=gram.device)
+        taps = torch.linalg.solve(gram, design.mH @ target[:, self.memory :].flatten())
+        return IQImbalance(*taps.chunk(2))
 
     def _assumed_radios(self, observation: Observation) -> tuple[IQImbalance, IQImbalance]:
         if not self._calibrated:

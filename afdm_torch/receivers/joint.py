@@ -21,8 +21,8 @@ from afdm_torch.link.taps import Taps
 from afdm_torch.link.waveforms import Waveform
 from afdm_torch.receivers.base import Detection, Receiver
 from afdm_torch.receivers.equalisation import noise_floor
-from afdm_torch.receivers.vamp import LinearStep, damp, extrinsic, linear_step, prior_floor
-from afdm_torch.tensors import energy, map_tensors, scale
+from afdm_torch.receivers.vamp import LinearStep, damp, extrinsic, linear_step, misfit, prior_floor
+from afdm_torch.tensors import map_tensors, scale
 
 _MISMATCH_LIMITS = (0.8, 0.4, 0.8, 0.4)
 
@@ -88,9 +88,8 @@ class Evidence:
 
     @cached_property
     def misfit(self) -> Tensor:
-        """The estimate's distance from the constellation over its variance; 1 if all is right."""
-        distance = energy(self.step.estimate.mean - self.posterior.mean) + self.posterior.variance
-        return (distance / self.step.estimate.variance).mean(-1, keepdim=True)
+        """See `vamp.misfit`."""
+        return misfit(self.step, self.posterior)
 
     def gauss_newton(self, pull: Tensor) -> tuple[Tensor, Tensor]:
         """The step in the mismatch that best explains the residual, and the power that remains.
@@ -154,18 +153,12 @@ class JointReceiver(Receiver):
             taps, noise = channel.after(tx, waveform), guess.noise + error
             step = linear_step(waveform, taps, samples, noise, prior)
             posterior = frame_format.denoise(step.estimate)
-            update = self._update(
-                iteration,
-                Evidence(
-                    waveform, guess, samples, thermal, error, power, taps, prior, step, posterior
-                ),
+            evidence = Evidence(
+                waveform, guess, samples, thermal, error, power, taps, prior, step, posterior
             )
+            update = self._update(iteration, evidence)
             guess = _bounded(update.guess)
-            step = replace(
-                step,
-                estimate=Gaussian(step.estimate.mean, step.estimate.variance * update.estimate_scale),
-                frame_variance=step.frame_variance * update.estimate_scale,
-            )
+            step = step.scaled(evidence.misfit.clamp_min(1) * update.estimate_scale)
             last = iteration == self.iterations - 1
             if last or self.training:
                 llrs = frame_format.llrs(step.estimate)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from afdm_torch.link.taps import Taps
 from afdm_torch.link.waveforms import Waveform
 from afdm_torch.receivers.base import Detection, Receiver
 from afdm_torch.receivers.equalisation import Equalised, behind, equalise, noise_floor, unbias
-from afdm_torch.tensors import scale
+from afdm_torch.tensors import energy, scale
 
 ITERATIONS = 8
 DAMPING = 0.2
@@ -60,6 +60,7 @@ class VAMP(Receiver):
                 taps = behind(channel, tx, waveform)
                 power, total_noise = taps.power(), noise + error
             step = linear_step(waveform, taps, samples, total_noise, prior)
+            step = step.scaled(misfit(step, frame_format.denoise(step.estimate)).clamp_min(1))
             if remaining:
                 posterior = frame_format.denoise(step.estimate)
                 floor = prior_floor(total_noise, power)
@@ -79,6 +80,11 @@ class LinearStep:
     """The samples less what the prior predicts."""
     correction: Equalised
 
+    def scaled(self, factor: Tensor) -> LinearStep:
+        """The same estimate with `factor` times the variance."""
+        estimate = Gaussian(self.estimate.mean, self.estimate.variance * factor)
+        return replace(self, estimate=estimate, frame_variance=self.frame_variance * factor)
+
 
 def linear_step(
     waveform: Waveform, taps: Taps, samples: Tensor, noise: Tensor, prior: Gaussian
@@ -90,6 +96,15 @@ def linear_step(
     error = correction.error.mean(-1, keepdim=True)
     estimate = Gaussian(prior.mean + update.mean, prior.variance * update.variance)
     return LinearStep(estimate, prior.variance * error / (1 - error), residual, correction)
+
+
+def misfit(step: LinearStep, posterior: Gaussian) -> Tensor:
+    """The estimate's distance from the constellation over its claimed variance, `[..., 1]`.
+
+    On short frames VAMP can grow sure of wrong decisions, which shows as a misfit above 1.
+    """
+    distance = energy(step.estimate.mean - posterior.mean) + posterior.variance
+    return (distance / step.estimate.variance).mean(-1, keepdim=True)
 
 
 def extrinsic(step: LinearStep, posterior: Gaussian) -> Gaussian:

@@ -160,7 +160,9 @@ def _project(taps: Array, columns: Array, samples: Array, vector: Array, matched
     for n in range(taps.shape[1] if matched else 0):
         for lag in range(taps.shape[0]):
             at = (columns[n, lag],)
-            store(vector, at, load(vector, at) + adjoint(load(taps, (lag, n))) * load(samples, (n,)))
+            store(
+                vector, at, load(vector, at) + adjoint(load(taps, (lag, n))) * load(samples, (n,))
+            )
 
 
 @_entry

@@ -153,7 +153,9 @@ def store(typing: Any, target: Any, index: Any, value: Any) -> Any:
         for part, address in enumerate(_addresses(context, builder, signature, arguments)):
             builder.store(builder.extract_value(arguments[2], part), address, align=4)
 
-    return (types.void(target, index, value), emit) if value == _stored_kind(target, index) else None
+    return (
+        (types.void(target, index, value), emit) if value == _stored_kind(target, index) else None
+    )
 
 
 @intrinsic

@@ -98,5 +98,7 @@ def _probe_diagonal(system: _System, waveform: Waveform) -> Tensor:
         pulses = waveform.modulate((chosen[:, None] == positions).to(system.direct.dtype))
         probes = torch.cat([axis * pulses for axis in axes])
         solutions, _ = system.solve(probes.expand(frames, -1, -1), matched=False)
-        pieces.append((probes.conj() * solutions).real.sum(-1).unflatten(1, (len(axes), -1)).mean(1))
+        pieces.append(
+            (probes.conj() * solutions).real.sum(-1).unflatten(1, (len(axes), -1)).mean(1)
+        )
     return torch.cat(pieces, -1)

@@ -1,0 +1,77 @@
+"""Turning a command line as people type it into one that Hydra reads the same way."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from pathlib import Path
+
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from afdm_torch.cli.config_files import PACKAGED, options
+from afdm_torch.errors import InputError, check_choice
+
+_GROUPS = ("experiment", "waveform", "channel", "iqi", "csi", "code", "impairments", "model")
+# Hydra's grammar rejects many characters that paths hold.
+_PATH_KEYS = ("output_dir", "data", "init", "receivers")
+# These take keys that no config lists.
+_OPEN_PREFIXES = ("trainer.", "receiver.", "model.")
+_LIST_KEYS = ("snr_db", "receivers", "impairments", "theory")
+
+
+def normalise(arguments: list[str]) -> list[str]:
+    """Return the arguments for Hydra, flags first, or explain what is wrong with one."""
+    arguments = [
+        part
+        for argument in arguments
+        for part in (argument.split("=", 1) if argument.startswith("--") else [argument])
+    ]
+    folders = [
+        Path(value) for flag, value in pairwise(arguments) if flag in ("--config-dir", "-cd")
+    ]
+    for folder in folders:
+        if not folder.is_dir():
+            raise InputError(f"there is no folder {folder}", "--config-dir")
+    sweeps = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
+    flags, overrides = [], []
+    for previous, argument in pairwise(["", *arguments]):
+        if "=" in argument and previous not in ("--config-dir", "-cd"):
+            overrides.append(_override(argument, [PACKAGED, *folders], sweeps))
+        else:
+            (overrides if argument.startswith("~") else flags).append(argument)
+    return flags + overrides
+
+
+def _override(argument: str, folders: list[Path], sweeps: bool) -> str:
+    typed, value = argument.split("=", 1)
+    key = typed.lstrip("+")
+    if key.startswith(_OPEN_PREFIXES):
+        typed = f"++{key}"
+    if any(mark in value for mark in ("'", '"', "${")) or value == "null":
+        return f"{typed}={value}"
+    is_list = value.startswith("[") and value.endswith("]")
+    if (
+        "," in value
+        and not sweeps
+        and not value.startswith(("[", "{"))
+        and key not in _PATH_KEYS[:3]
+    ):
+        as_list = f"for a list write {key}=[{value}], and " if key.endswith(_LIST_KEYS) else ""
+        raise InputError(
+            f"a comma makes Hydra sweep; {as_list}for one run per value add --multirun", key
+        )
+    if key not in _GROUPS + _PATH_KEYS or (sweeps and ("]," in value or "(" in value)):
+        return f"{typed}={value}"
+
+    items = [value]
+    if is_list or (sweeps and key != "output_dir"):
+        items = [item.strip() for item in (value[1:-1] if is_list else value).split(",") if item]
+    if key in _GROUPS:
+        if is_list and key != "impairments":
+            raise InputError(
+                f"takes one value; to run several use --multirun {key}={value[1:-1]}", key
+            )
+        items = [check_choice(key, item, options(key, folders)) for item in items]
+        typed = key
+    else:
+        items = [QuotedString(item, Quote.single).with_quotes() for item in items]
+    return f"{typed}=[{','.join(items)}]" if is_list else f"{typed}={','.join(items)}"

@@ -1,0 +1,143 @@
+"""Finished runs on disk, and one figure that tells them apart by their configs."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+from omegaconf import OmegaConf
+
+from afdm_torch.cli.app import CONFIG_FORMAT_VERSION
+from afdm_torch.cli.config_files import read_yaml
+from afdm_torch.errors import InputError, check_choice
+from afdm_torch.evaluation.plots import Curve, plot_curves, snr_label
+from afdm_torch.evaluation.results import Point, Results
+from afdm_torch.provenance import flatten
+from afdm_torch.storage import check_format_version
+
+# Keys that say how a run was made, not what it measured.
+_INCIDENTAL = (
+    "output_dir",
+    "receivers",
+    "snr_db",
+    "stop",
+    "engine",
+    "workers",
+    "ray_address",
+    "experiment",
+    "axis",
+    "target",
+    "theory",
+)
+
+
+@dataclass(frozen=True)
+class Run:
+    """One `results.csv`, with its config's keys in dotted form."""
+
+    name: str
+    results: Results
+    settings: dict[str, Any]
+
+
+def find_runs(paths: Sequence[Path]) -> list[Run]:
+    """Read CSV files, and every run at or under each folder."""
+    files = []
+    for path in paths:
+        found = [path] if path.is_file() else sorted(path.rglob("results.csv"), key=_natural)
+        if not found:
+            raise InputError(f"there is no results.csv at or under {path}")
+        files += found
+    return [_read_run(file) for file in dict.fromkeys(files)]
+
+
+def comparison_figure(
+    runs: Sequence[Run],
+    x: str,
+    metric: str,
+    receivers: Sequence[str] | None,
+    snrs: Sequence[float] | None,
+) -> Figure:
+    """One curve for each receiver and each combination of the other keys that differ."""
+    against_snr = x in ("snr_db", "ebn0_db")
+    for run in [] if against_snr else runs:
+        if x not in run.settings:
+            x = check_choice("--x", x, ["snr_db", "ebn0_db", *run.settings])
+    present = list(dict.fromkeys(name for run in runs for name in run.results.receivers))
+    chosen = [check_choice("--receivers", name, present) for name in receivers or []] or present
+    variants = _variant_labels(runs, x, against_snr)
+    values = [] if against_snr else [run.settings[x] for run in runs]
+    is_numeric = all(isinstance(value, int | float) for value in values)
+    categories = [] if is_numeric else list(dict.fromkeys(map(str, values)))
+
+    groups: dict[tuple[str, str], list[tuple[float, Point]]] = defaultdict(list)
+    for run, variant in zip(runs, variants, strict=True):
+        for point in run.results.points:
+            if point.receiver not in chosen or (snrs and point.snr_db not in snrs):
+                continue
+            if against_snr:
+                position, label = getattr(point, x), variant
+            else:
+                position = categories.index(str(run.settings[x])) if categories else run.settings[x]
+                label = ", ".join(filter(None, [variant, f"{point.snr_db:g} dB"]))
+            groups[f"{point.receiver} ({point.knows})", label].append((position, point))
+    if not groups:
+        raise InputError("no run has a point at these SNRs", "--snr-db")
+
+    names, labels = (list(dict.fromkeys(part)) for part in zip(*groups, strict=True))
+    curves = []
+    for (name, label), pairs in groups.items():
+        positions, points = zip(*sorted(pairs, key=lambda pair: pair[0]), strict=True)
+        style = (names.index(name), labels.index(label))
+        colour, line = style if len(labels) <= min(len(names), 4) else style[::-1]
+        curves.append(
+            Curve(", ".join(filter(None, [name, label])), positions, points, colour, line)
+        )
+    figure = plot_curves(curves, metric, snr_label(x == "ebn0_db") if against_snr else x)
+    if categories:
+        figure.axes[0].set_xticks(range(len(categories)), categories, parse_math=False)
+    return figure
+
+
+def _variant_labels(runs: Sequence[Run], x: str, against_snr: bool) -> list[str]:
+    """Name each run by the settings in which it differs from the others, or else by its path."""
+    keys = [
+        key
+        for key in dict.fromkeys(key for run in runs for key in run.settings)
+        if key.split(".")[0] not in _INCIDENTAL
+        and not key.endswith("_target_")
+        and len({str(run.settings.get(key)) for run in runs}) > 1
+    ]
+    # Where the option differs, so do its keys; naming the option is enough.
+    keys = [key for key in keys if key != x and ("." not in key or key.split(".")[0] not in keys)]
+    labels = [", ".join(f"{key}={run.settings.get(key)}" for key in keys) for run in runs]
+    places = [(label, str(run.settings.get(x))) for label, run in zip(labels, runs, strict=True)]
+    points = [
+        (place, point.receiver, point.snr_db)
+        for place, run in zip(labels if against_snr else places, runs, strict=True)
+        for point in run.results.points
+    ]
+    ambiguous = len(set(points)) < len(points) or (
+        len(runs) > 1 and not all(r.settings for r in runs)
+    )
+    return [run.name for run in runs] if ambiguous else labels
+
+
+def _read_run(file: Path) -> Run:
+    settings: dict[str, Any] = {}
+    if (config := file.with_name("config.yaml")).is_file():
+        content: Any = OmegaConf.to_container(read_yaml(config))
+        about = content.pop("run", {})
+        check_format_version(config, about.get("format_version"), CONFIG_FORMAT_VERSION)
+        settings = flatten(content) | about["choices"]
+    return Run(
+        str(file.parent if file.name == "results.csv" else file), Results.from_csv(file), settings
+    )
+
+
+def _natural(path: Path) -> list[str]:
+    return [part.zfill(12) if part.isdigit() else part for part in path.parts]

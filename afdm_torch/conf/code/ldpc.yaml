@@ -1,0 +1,3 @@
+_target_: afdm_torch.LDPC
+rate: 0.5
+iterations: 20

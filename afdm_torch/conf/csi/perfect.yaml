@@ -1,0 +1,1 @@
+# Receivers are told the channel, and frames carry no pilots.

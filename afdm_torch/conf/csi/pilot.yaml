@@ -1,0 +1,2 @@
+_target_: afdm_torch.Pilots
+energy_db: null # over one data symbol; null: that of the displaced symbols

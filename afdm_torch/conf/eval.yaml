@@ -1,0 +1,23 @@
+defaults:
+  - link
+  - _self_
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+output_dir: runs/eval/${now:%Y-%m-%d_%H-%M-%S}
+receivers: null # null: ideal, mmse, wl_mmse_rx, cascade, wl_mmse and learned_unfolded
+receiver: {} # settings by name, as in receiver.vamp.iterations=4
+snr_db: null # null: 5:2.5:25, or those of the file of frames
+stop:
+  min_frames: 4096
+  max_frames: 200000
+  precision: 0.05
+  skip_after_no_errors: false
+target: 1.0e-3 # the error rate whose SNR the closing table gives
+axis: esn0 # or ebn0
+theory: [] # analytical curves to draw too
+device: cpu
+engine: threads # or ray
+workers: null # null: torch's thread count, or all of Ray's cores
+ray_address: null # null: a local Ray

@@ -1,0 +1,3 @@
+cfo:
+  _target_: afdm_torch.CarrierOffset
+  offset: 0.02 # subcarrier spacings

@@ -1,0 +1,3 @@
+dc_offset:
+  _target_: afdm_torch.DCOffset
+  level_db: -30.0

@@ -1,0 +1,3 @@
+phase_noise:
+  _target_: afdm_torch.PhaseNoise
+  linewidth: 0.001 # subcarrier spacings

@@ -1,0 +1,3 @@
+_target_: afdm_torch.LearnedBlind
+layers: 5
+width: 64

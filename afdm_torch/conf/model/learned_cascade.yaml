@@ -1,0 +1,2 @@
+_target_: afdm_torch.LearnedCascade
+memory: ${filter_memory:${iqi}}

@@ -1,0 +1,3 @@
+_target_: afdm_torch.LearnedResNet
+blocks: 4
+width: 32

@@ -1,0 +1,3 @@
+_target_: afdm_torch.Cascade
+detector:
+  _target_: afdm_torch.EPDetector

@@ -1,0 +1,2 @@
+_target_: afdm_torch.FIRCascade
+memory: ${filter_memory:${iqi}}

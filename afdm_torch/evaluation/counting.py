@@ -1,0 +1,91 @@
+"""One unit of work: draw a batch once, and count each receiver's errors on it."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from afdm_torch.errors import InputError
+from afdm_torch.evaluation.tally import Tally
+from afdm_torch.link.observation import Frames
+from afdm_torch.link.source import FrameSource
+from afdm_torch.receivers.base import Receiver, observation_for
+from afdm_torch.tensors import map_tensors
+
+
+@dataclass(frozen=True)
+class Job:
+    """The first `frames` of one batch, for some receivers."""
+
+    snr_db: float
+    index: int
+    frames: int
+    receivers: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Counter:
+    """Runs jobs. Its answer depends on the job alone, wherever and whenever it runs."""
+
+    source: FrameSource
+    receivers: Mapping[str, Receiver]
+    seed: int
+
+    @torch.no_grad()
+    def __call__(self, job: Job) -> dict[str, Tally]:
+        ideal = any(self.receivers[name]._has_ideal_radios for name in job.receivers)
+        frames = self.source._test_batch(self.seed, job.snr_db, job.index, ideal)
+        if job.frames < len(frames.bits):
+            frames = map_tensors(lambda tensor: tensor[: job.frames], frames)
+        return {
+            name: count_errors(name, self.receivers[name], frames, self.source)
+            for name in job.receivers
+        }
+
+
+def count_errors(name: str, receiver: Receiver, frames: Frames, source: FrameSource) -> Tally:
+    """Run a receiver on a flat batch, and check that it kept the contract."""
+    observation = observation_for(receiver, frames)
+    before = _edit_counts(observation)
+    start = time.perf_counter()
+    llrs = receiver(observation)
+    seconds = time.perf_counter() - start
+    if _edit_counts(observation) != before:
+        raise InputError(f"{name} changed the observation in place, which all receivers share")
+    if not isinstance(llrs, Tensor) or llrs.shape != frames.bits.shape or llrs.is_complex():
+        found = (
+            f"{llrs.dtype} {list(llrs.shape)}" if isinstance(llrs, Tensor) else type(llrs).__name__
+        )
+        raise InputError(f"{name} must return real LLRs {list(frames.bits.shape)}, got {found}")
+    cross_entropy = _cross_entropy(llrs, frames.bits)
+    if math.isnan(cross_entropy):
+        raise InputError(f"{name} returned NaN LLRs")
+    if source.code is None or frames.message is None:
+        wrong = (llrs > 0).view(torch.uint8) ^ frames.bits
+    else:
+        decoded = source.code.decode(llrs, source.frame_format.constellation.bits_per_symbol)
+        wrong = decoded ^ frames.message
+    return Tally.count(wrong, cross_entropy, seconds)
+
+
+def _cross_entropy(llrs: Tensor, bits: Tensor) -> float:
+    against = bits.to(llrs.dtype).mul_(-2).add_(1).mul_(llrs)
+    # softplus, spelled out: torch's own is several times slower, and meets denormal numbers.
+    gentle = against.abs().clamp_max_(30).neg_().exp_().add_(1).log_().sum()
+    return float(gentle + against.clamp_(0, 1e6).sum()) / (llrs.shape[-1] * math.log(2))
+
+
+def _edit_counts(value: object) -> list[int]:
+    counts: list[int] = []
+
+    def note(tensor: Tensor) -> Tensor:
+        counts.append(0 if tensor.is_inference() else tensor._version)
+        return tensor
+
+    map_tensors(note, value)
+    return counts

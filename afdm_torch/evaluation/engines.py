@@ -1,0 +1,76 @@
+"""Where jobs run: on this machine's cores, or on Ray."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from afdm_torch.errors import InputError
+from afdm_torch.evaluation.counting import Counter, Job
+from afdm_torch.evaluation.tally import Tally
+
+_RETRIES = 5
+
+
+@dataclass(frozen=True)
+class Engine:
+    """Takes jobs; `window` of them at once keep it busy."""
+
+    submit: Callable[[Job], Future[dict[str, Tally]]]
+    window: int
+
+
+@contextmanager
+def thread_engine(counter: Counter, workers: int | None) -> Iterator[Engine]:
+    """One batch on each core, which scales far better than splitting each small operation."""
+    threads = torch.get_num_threads()
+    workers = workers or threads
+    pool = ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(1,))
+    try:
+        yield Engine(lambda job: pool.submit(counter, job), workers + (workers > 1))
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(threads)
+
+
+@contextmanager
+def ray_engine(counter: Counter, workers: int | None, address: str | None) -> Iterator[Engine]:
+    """Ray tasks, which it runs again if their worker dies. A Ray that is up already is used."""
+    os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
+    if address is None:
+        # Keeps a local Ray on the loopback interface.
+        os.environ.setdefault("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
+    try:
+        import ray
+    except ImportError:
+        raise InputError(
+            "needs Ray: run pip install '.[ray]' in the project's folder", "engine"
+        ) from None
+
+    owned = not ray.is_initialized()
+    if owned:
+        local = {"num_cpus": workers or torch.get_num_threads(), "include_dashboard": False}
+        try:
+            ray.init(address or "local", logging_level="error", **({} if address else local))
+        except (ConnectionError, ValueError) as error:
+            raise InputError(f"cannot reach Ray at {address}: {error}", "ray_address") from None
+    try:
+        shared, task = ray.put(counter), ray.remote(max_retries=_RETRIES)(_run_on_worker)
+        cores = workers or int(ray.cluster_resources().get("CPU", 1))
+        yield Engine(lambda job: task.remote(shared, job).future(), 2 * cores)
+    except ray.exceptions.RayTaskError as error:
+        raise error.cause if isinstance(error.cause, InputError) else error from None
+    finally:
+        if owned:
+            ray.shutdown()
+
+
+def _run_on_worker(counter: Any, job: Job) -> Any:
+    torch.set_num_threads(1)
+    return counter(job)

@@ -1,0 +1,54 @@
+"""How a link differs from the one that a receiver was trained on."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from afdm_torch.link.radios import Mixer
+
+Description = Mapping[str, Any]
+
+
+def departures(trained: Description, link: Description) -> list[str]:
+    """One phrase for each way in which `link` leaves the range. What a file omits is passed over."""
+
+    def waveform(description: Description) -> str:
+        return "{name} with N = {size}".format(**description["waveform"])
+
+    def differs(key: str) -> bool:
+        return key in trained and key in link and trained[key] != link[key]
+
+    found = []
+    if "waveform" in trained and waveform(trained) != waveform(link):
+        found.append(f"trained on {waveform(trained)}")
+    if differs("channel"):
+        found.append("trained on another channel")
+    if differs("csi"):
+        found.append(f"trained with csi={trained['csi']}")
+    if differs("impairments"):
+        found.append("trained with other impairments")
+    if differs("iqi"):
+        found += [
+            f"the {end.title()} imbalance is not among those trained on"
+            for end in ("tx", "rx")
+            if not _covers(trained["iqi"], link["iqi"], end)
+        ]
+    return found
+
+
+def _covers(trained: Description, radios: Description, end: str) -> bool:
+    if any(list(trained[end][key]) != list(radios[end][key]) for key in ("i_filter", "q_filter")):
+        return False
+    (low, high), (lowest, highest) = _span(radios, end), _span(trained, end)
+    return bool((low >= lowest - 1e-9).all() and (high <= highest + 1e-9).all())
+
+
+def _span(radios: Description, end: str) -> tuple[torch.Tensor, torch.Tensor]:
+    """The least and the greatest (α, θ)."""
+    mixer = Mixer(**radios[end])
+    shares = torch.tensor([1.0, -1.0] if radios["per_frame"] else [1.0], dtype=torch.float64)
+    values = torch.stack([mixer._alpha(shares, radios["convention"]), shares * mixer.phase_deg])
+    return values.amin(1), values.amax(1)

@@ -1,0 +1,108 @@
+"""Where evaluation and training get their frames: a simulated link, or a file."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+
+from afdm_torch.errors import InputError
+from afdm_torch.link.coding import LDPC
+from afdm_torch.link.frame_format import FrameFormat
+from afdm_torch.link.link import Link
+from afdm_torch.link.observation import Frames, Knows
+from afdm_torch.seeding import seeded_generator
+
+# Sized for the cache. The frames of a seed depend on these, so stored runs pin them.
+_BATCH_SAMPLES, _MIN_BATCH, _MAX_BATCH = 2**16, 16, 4096
+
+
+class FrameSource:
+    """Batches of frames, each a pure function of its arguments."""
+
+    frame_format: FrameFormat
+    provides: Knows
+    code: LDPC | None = None
+    has_ideal_samples = True
+
+    def describe(self) -> dict[str, Any]:
+        """Plain values that identify the frames, under the keys of `Link.describe` where known."""
+        raise NotImplementedError
+
+    def summary(self) -> str:
+        """A few lines for people."""
+        raise NotImplementedError
+
+    def _snr_points(self) -> list[float] | None:
+        """The only SNRs that there are frames for; None if any can be had."""
+        return None
+
+    def _available(self, snr_db: float) -> int | None:
+        """How many test frames there are; None if there is no end to them."""
+        return None
+
+    def _batch_frames(self) -> int:
+        return min(max(_BATCH_SAMPLES // self.frame_format.size, _MIN_BATCH), _MAX_BATCH)
+
+    def _test_batch(self, seed: int, snr_db: float, index: int, ideal: bool) -> Frames:
+        """The `index`th run of `_batch_frames()` frames; the last of a file may be shorter."""
+        raise NotImplementedError
+
+    def _training_batch(
+        self, seed: int, step: int, rank: int, frames: int, snr_db: tuple[float, float]
+    ) -> Frames:
+        raise NotImplementedError
+
+    def _validation_set(self, seed: int, frames: int, snr_db: list[float]) -> dict[float, Frames]:
+        """Frames that no training batch holds, by SNR, with ideal samples if there are any."""
+        raise NotImplementedError
+
+    def _calibration_batch(self, seed: int) -> Frames:
+        """Frames with known bits for `FIRCascade`, which no test batch holds."""
+        raise NotImplementedError
+
+
+class Simulation(FrameSource):
+    """Frames drawn from a link."""
+
+    def __init__(self, link: Link) -> None:
+        self.link = link
+        self.frame_format, self.provides, self.code = link.frame_format, link.provides, link.code
+
+    def describe(self) -> dict[str, Any]:
+        return self.link.describe()
+
+    def summary(self) -> str:
+        return self.link.summary()
+
+    def _test_batch(self, seed: int, snr_db: float, index: int, ideal: bool) -> Frames:
+        generator = seeded_generator(seed, "test", snr_db, index)
+        return self.link.sample(self._batch_frames(), snr_db, generator, ideal=ideal)
+
+    def _training_batch(
+        self, seed: int, step: int, rank: int, frames: int, snr_db: tuple[float, float]
+    ) -> Frames:
+        generator = seeded_generator(seed, "train", None, step, rank)
+        low, high = snr_db
+        snrs = low + (high - low) * torch.rand(frames, generator=generator)
+        return self.link.sample(frames, snrs, generator)
+
+    def _validation_set(self, seed: int, frames: int, snr_db: list[float]) -> dict[float, Frames]:
+        return {
+            snr: self.link.sample(
+                frames, snr, seeded_generator(seed, "validation", snr), ideal=True
+            )
+            for snr in snr_db
+        }
+
+    def _calibration_batch(self, seed: int) -> Frames:
+        return self.link.sample(self._batch_frames(), 30.0, seeded_generator(seed, "calibration"))
+
+
+def as_source(link: Link | FrameSource) -> FrameSource:
+    """Wrap a link; pass a source through."""
+    if isinstance(link, FrameSource):
+        return link
+    if not isinstance(link, Link):
+        raise InputError(f"expected a Link or a FrameFile, got a {type(link).__name__}", "link")
+    return Simulation(link)
