@@ -18,13 +18,13 @@ P = ParamSpec("P")
 
 def energy(values: Tensor) -> Tensor:
     """|z|², with a finite gradient at 0 and no square root."""
-    return values.real.square() + values.imag.square()
+    return (values * values.conj()).real
 
 
 def mean_energy(values: Tensor) -> Tensor:
     """The mean of |z|² over the last dimension, which is kept."""
     parts = torch.view_as_real(values.resolve_conj()).flatten(-2)
-    return parts.square().sum(-1, keepdim=True) / values.shape[-1]
+    return (parts * parts).sum(-1, keepdim=True) / values.shape[-1]
 
 
 def correlation(first: Tensor, second: Tensor) -> Tensor:
@@ -75,6 +75,14 @@ def constant(build: Callable[P, T]) -> Callable[P, T]:
             return build(*arguments, **keywords)
 
     return cached  # type: ignore[return-value]
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from returning each batch's memory to the system, only to fault it in again.
+
+    It raises its thresholds to the largest block that it has seen freed, up to 32 MB.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 class FullPrecisionModule(nn.Module):

@@ -14,6 +14,7 @@ import torch
 from afdm_torch.errors import InputError
 from afdm_torch.evaluation.counting import Counter, Job
 from afdm_torch.evaluation.tally import Tally
+from afdm_torch.tensors import keep_freed_memory
 
 _RETRIES = 5
 
@@ -29,6 +30,7 @@ class Engine:
 @contextmanager
 def thread_engine(counter: Counter, workers: int | None) -> Iterator[Engine]:
     """One batch on each core, which scales far better than splitting each small operation."""
+    keep_freed_memory()
     threads = torch.get_num_threads()
     workers = workers or threads
     pool = ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(1,))
@@ -72,5 +74,6 @@ def ray_engine(counter: Counter, workers: int | None, address: str | None) -> It
 
 
 def _run_on_worker(counter: Any, job: Job) -> Any:
+    keep_freed_memory()
     torch.set_num_threads(1)
     return counter(job)

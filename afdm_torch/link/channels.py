@@ -32,9 +32,16 @@ class Paths:
 
     def response(self, size: int, max_delay: int, lead: int = 0) -> Tensor:
         """Return h[l, n] for n = −lead … N − 1, `[..., max_delay + 1, lead + N]`."""
-        time = torch.arange(-lead, size, dtype=self.doppler.dtype, device=self.doppler.device)
-        rotations = phasor(self.doppler[..., None] * (time * (-2 * math.pi / size)))
-        return (tap_weights(self.delays, max_delay) * self.gains[..., None, :]) @ rotations
+        # With n = coarse + fine, each path needs about 2√N sines and cosines instead of N.
+        length = lead + size
+        stride = 2 ** (length.bit_length() // 2)
+        time = torch.arange(length, dtype=self.doppler.dtype, device=self.doppler.device)
+        rate = self.doppler * (-2 * math.pi / size)
+        coarse = phasor((time[::stride, None] - lead) * rate[..., None, :])
+        fine = phasor(rate[..., None] * time[:stride])
+        gains = tap_weights(self.delays, max_delay) * self.gains[..., None, :]
+        response = (gains[..., None, :] * coarse[..., None, :, :]).flatten(-3, -2) @ fine
+        return response.unflatten(-2, (max_delay + 1, -1)).flatten(-2)[..., :length]
 
 
 def tap_weights(delays: Tensor, max_delay: int) -> Tensor:

@@ -22,7 +22,7 @@ from afdm_torch.link.waveforms import Waveform
 from afdm_torch.receivers.base import Detection, Receiver
 from afdm_torch.receivers.equalisation import noise_floor
 from afdm_torch.receivers.vamp import LinearStep, damp, extrinsic, linear_step, misfit, prior_floor
-from afdm_torch.tensors import map_tensors, scale
+from afdm_torch.tensors import correlation, scale
 
 _MISMATCH_LIMITS = (0.8, 0.4, 0.8, 0.4)
 
@@ -59,6 +59,8 @@ class Evidence:
     thermal_noise: Tensor
     channel_error: Tensor
     channel_power: Tensor
+    channel: Taps
+    tx: IQImbalance
     taps: Taps
     """The channel behind the guessed Tx mixer."""
     prior: Gaussian
@@ -71,19 +73,18 @@ class Evidence:
         return self.waveform.modulate(self.posterior.mean)
 
     @cached_property
-    def tx_tangents(self) -> Tensor:
-        """How the decided samples move with the Tx mismatch, ahead of the guessed mixer."""
-        return tangents(self.decided, self.guess.mismatch[..., :1])
-
-    @cached_property
     def fit(self) -> Tensor:
         """Mean products of the four sensitivities and the residual, `[..., 5, 5]`."""
-        sent = torch.cat([self.decided[..., None, :], self.tx_tangents], -2)
-        arrived = map_tensors(lambda part: part[..., None, :, :], self.taps)(sent)
-        predicted = arrived[..., 0, :]
-        rx_tangents = tangents(predicted, self.guess.mismatch[..., 2:3])
-        residual = (self.samples - predicted)[..., None, :]
-        rows = _real_rows(torch.cat([arrived[..., 1:, :], rx_tangents, residual], -2))
+        # Every column is a mix of what the decisions and their image become in the channel.
+        mirrored = self.decided.conj_physical()
+        echo, image = self.channel(self.decided), self.channel(mirrored)
+        predicted = torch.addcmul(self.tx.direct * echo, self.tx.image, image)
+        swapped = torch.addcmul(self.tx.direct * image, self.tx.image, echo)
+        turned = torch.addcmul(1j * self.tx.direct * image, -1j * self.tx.image, echo)
+        rx_amplitude, rx_phase = tangents(predicted, self.guess.mismatch[..., 2:3])
+        tx_amplitude = _amplitude_tangent(predicted, swapped, self.guess.mismatch[..., :1])
+        columns = [tx_amplitude, turned, rx_amplitude, rx_phase, self.samples - predicted]
+        rows = torch.view_as_real(torch.stack(columns, -2)).flatten(-2)
         return rows @ rows.mT / self.waveform.size
 
     @cached_property
@@ -110,9 +111,9 @@ class Evidence:
         """
         estimate, step = self.step.estimate, self.step
         gap = scale(estimate.mean - self.posterior.mean, step.frame_variance / estimate.variance)
-        tx = _projections(self.tx_tangents, self.waveform.modulate(gap))
+        tx = _projections(self.decided, self.guess.mismatch[..., :1], self.waveform.modulate(gap))
         unexplained = step.residual - self.taps(step.correction.samples)
-        rx = _projections(tangents(self.samples, self.guess.mismatch[..., 2:3]), unexplained)
+        rx = _projections(self.samples, self.guess.mismatch[..., 2:3], unexplained)
         error = step.correction.error.mean(-1, keepdim=True)
         return torch.cat([tx, rx / (error * (self.channel_power + self.guess.noise))], -1)
 
@@ -154,7 +155,18 @@ class JointReceiver(Receiver):
             step = linear_step(waveform, taps, samples, noise, prior)
             posterior = frame_format.denoise(step.estimate)
             evidence = Evidence(
-                waveform, guess, samples, thermal, error, power, taps, prior, step, posterior
+                waveform,
+                guess,
+                samples,
+                thermal,
+                error,
+                power,
+                channel,
+                tx,
+                taps,
+                prior,
+                step,
+                posterior,
             )
             update = self._update(iteration, evidence)
             guess = _bounded(update.guess)
@@ -184,21 +196,22 @@ def mismatch_of(tx: IQImbalance, rx: IQImbalance) -> Tensor:
     return torch.cat([part for alpha, theta in ends for part in (alpha, -theta / 2)], -1)
 
 
-def tangents(samples: Tensor, alpha: Tensor) -> Tensor:
-    """M⁻¹·∂M applied to the samples for α and for −θ/2, `[..., 2, N]`, for a small θ."""
+def tangents(samples: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor]:
+    """M⁻¹·∂M of a mixer M applied to the samples, for α and for −θ/2, while θ is small."""
     mirrored = samples.conj_physical()
-    amplitude = scale(mirrored - scale(samples, alpha), 1 / (1 - alpha.square()))
-    return torch.stack([amplitude, 1j * mirrored], -2)
+    return _amplitude_tangent(samples, mirrored, alpha), 1j * mirrored
+
+
+def _amplitude_tangent(samples: Tensor, mirrored: Tensor, alpha: Tensor) -> Tensor:
+    return scale(mirrored - scale(samples, alpha), 1 / (1 - alpha.square()))
+
+
+def _projections(samples: Tensor, alpha: Tensor, error: Tensor) -> Tensor:
+    """Re⟨tangent, error⟩ per sample for both `tangents`, `[..., 2]`."""
+    image, direct = correlation(samples.conj(), error), correlation(samples, error)
+    return torch.cat([(image.real - alpha * direct.real) / (1 - alpha.square()), image.imag], -1)
 
 
 def _bounded(guess: Guess) -> Guess:
     limits = guess.mismatch.new_tensor(_MISMATCH_LIMITS)
     return replace(guess, mismatch=guess.mismatch.clamp(-limits, limits))
-
-
-def _real_rows(rows: Tensor) -> Tensor:
-    return torch.view_as_real(rows).flatten(-2)
-
-
-def _projections(rows: Tensor, samples: Tensor) -> Tensor:
-    return (_real_rows(rows) * _real_rows(samples)[..., None, :]).sum(-1) / samples.shape[-1]

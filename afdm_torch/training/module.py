@@ -20,7 +20,7 @@ from afdm_torch.link.source import FrameSource
 from afdm_torch.provenance import flatten
 from afdm_torch.receivers.base import Receiver, observation_for
 from afdm_torch.seeding import seeded_generator
-from afdm_torch.tensors import cast
+from afdm_torch.tensors import cast, keep_freed_memory
 from afdm_torch.training.data import Batch, Batches
 from afdm_torch.training.loss import training_loss
 from afdm_torch.training.panels import log_layout, log_validation
@@ -68,6 +68,7 @@ class ReceiverTraining(LightningModule):
         return DataLoader([0], batch_size=None)  # type: ignore[arg-type]
 
     def on_fit_start(self) -> None:
+        keep_freed_memory()
         plan, recipe = self.plan, self.plan.recipe
         snrs = snr_points(recipe.validation_snr_db)
         frames = plan.source._validation_set(plan.seed, recipe.validation_frames, snrs)
