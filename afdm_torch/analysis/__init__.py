@@ -1,0 +1,31 @@
+"""Error rates and distortion from formulas. Equation numbers are Liu et al.'s, arXiv:2605.01328.
+
+Every function is differentiable. Error rates come in float64, in the shape of `snr_db` (Es/N0).
+
+>>> from afdm_torch import Link, analysis
+>>> f"{analysis.matched_filter_bound(Link(), snr_db=10):.0e}"
+'7e-03'
+"""
+
+from afdm_torch.analysis.bounds import abep, matched_filter_bound, union_bound
+from afdm_torch.analysis.closed_forms import awgn_ber, rayleigh_ber
+from afdm_torch.analysis.codewords import codeword_matrices
+from afdm_torch.analysis.distortion import SignalTerms, noise_covariances, signal_terms
+from afdm_torch.analysis.error_floor import uncompensated_ber
+from afdm_torch.analysis.pairwise import conditional_pep, exact_pep, paper_pep
+
+__all__ = [
+    "SignalTerms",
+    "abep",
+    "awgn_ber",
+    "codeword_matrices",
+    "conditional_pep",
+    "exact_pep",
+    "matched_filter_bound",
+    "noise_covariances",
+    "paper_pep",
+    "rayleigh_ber",
+    "signal_terms",
+    "uncompensated_ber",
+    "union_bound",
+]
