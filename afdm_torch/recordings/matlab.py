@@ -1,7 +1,8 @@
-"""Reading the numeric variables of a MATLAB file, v4 to v7.3, and nothing else in it."""
+"""Reading the numbers and words of a MATLAB file, v4 to v7.3, and nothing else in it."""
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +15,8 @@ import scipy.io
 
 from afdm_torch.errors import InputError
 from afdm_torch.recordings.files import check_readable, parsing
+
+LONGEST_WORD = 256
 
 _NUMERIC_CLASSES = {"double": "float64", "single": "float32", "logical": "bool"} | {
     f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -34,13 +37,13 @@ class MatFile:
         """The MATLAB class of every variable."""
         self.shapes: dict[str, tuple[int, ...]] = {}
         """The size of every numeric or logical variable."""
+        self._words: set[str] = set()
         self._is_hdf5 = _is_hdf5(path)
         with self._parsing():
             if self._is_hdf5:
                 self._list_hdf5()
             else:
-                for name, shape, kind in scipy.io.whosmat(str(path), appendmat=False):
-                    self._add(name, shape, kind)
+                self._list_v5()
 
     def read(self, name: str) -> np.ndarray:
         """Load a variable. Complex integers, which numpy lacks, become complex floats."""
@@ -55,6 +58,19 @@ class MatFile:
             if not isinstance(loaded[name], np.ndarray):
                 raise InputError(f"{self.path}: {name} is sparse; save full({name}) instead")
             return self._as_class(name, loaded[name])
+
+    def read_word(self, name: str) -> str:
+        """Load a short character vector."""
+        if name not in self._words:
+            raise InputError(
+                f"{self.path}: {name} must be a word in single quotes (it is: {self.classes[name]})"
+            )
+        with self._parsing():
+            if self._is_hdf5:
+                with h5py.File(self.path, "r", locking=False) as file:
+                    return "".join(map(chr, np.ravel(file[name][()])))
+            loaded = scipy.io.loadmat(str(self.path), appendmat=False, variable_names=[name])
+            return "".join(loaded[name].ravel())
 
     def read_slices(self, name: str, axis: int, length: int) -> Iterator[np.ndarray]:
         """Yield a variable in slices along `axis`. Only v7.3 can do so without loading it all."""
@@ -83,6 +99,22 @@ class MatFile:
             self.classes[name] = kind
             if kind in _NUMERIC_CLASSES:
                 self.shapes[name] = tuple(int(size) for size in shape)
+            elif kind == "char" and 0 < math.prod(shape) <= LONGEST_WORD:
+                self._words.add(name)
+
+    def _list_v5(self) -> None:
+        try:
+            listed = scipy.io.whosmat(str(self.path), appendmat=False, chars_as_strings=False)
+        except TypeError as error:
+            # How scipy fails on an object, which has no dimensions.
+            if "NoneType" not in str(error):
+                raise
+            raise InputError(
+                f'{self.path} holds a MATLAB object, such as a table or a "string"; '
+                "save only arrays, and words in 'single quotes'"
+            ) from None
+        for name, shape, kind in listed:
+            self._add(name, shape, kind)
 
     def _list_hdf5(self) -> None:
         with h5py.File(self.path, "r", locking=False) as file:

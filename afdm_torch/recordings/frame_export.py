@@ -1,0 +1,136 @@
+"""Writing a link's test frames as a file of frames."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from tqdm.auto import tqdm
+
+from afdm_torch.errors import InputError, check_integer
+from afdm_torch.evaluation.snr import snr_points
+from afdm_torch.link.link import Link
+from afdm_torch.link.source import Simulation
+from afdm_torch.recordings.archive import check_suffix, write_archive
+from afdm_torch.recordings.frame_fields import FORMAT_VERSION, MAX_VALUES
+from afdm_torch.recordings.frame_settings import WAVEFORMS
+from afdm_torch.seeding import check_seed, seeded_generator
+
+_CALIBRATION_SNR_DB = 30.0
+
+Arrays = dict[str, np.ndarray]
+
+
+def export_frames(
+    link: Link,
+    path: str | Path,
+    frames: int,
+    snr_db: float | str | Iterable[float] | None = None,
+    *,
+    seed: int = 0,
+    calibration: bool = False,
+    progress: bool = True,
+) -> Path:
+    """Write the first `frames` that `evaluate` draws at each SNR to a new `.npz` or `.mat` file.
+
+    With `calibration`, the frames that `FIRCascade` is fitted on follow, marked as such.
+    """
+    if not isinstance(link, Link):
+        raise InputError(f"expected a Link, got a {type(link).__name__}", "link")
+    if not isinstance(calibration, bool):
+        raise InputError(f"must be true or false, got {calibration!r}", "calibration")
+    path, snrs, seed = Path(path).expanduser(), snr_points(snr_db), check_seed(seed)
+    frames = check_integer("frames", frames, 1, MAX_VALUES)
+    check_suffix(path)
+    if path.exists():
+        raise InputError(f"{path} exists, and is never overwritten; write to another place")
+    settings = _settings(link, seed)
+    tested, batch = frames * len(snrs), Simulation(link)._batch_frames()
+    total = tested + batch * calibration
+
+    example = _draw(link, 1, snrs[0], seeded_generator(seed))
+    per_frame = sum(values.size for values in example.values()) + calibration
+    if total > (most := (MAX_VALUES - sum(map(np.size, settings.values()))) // per_frame):
+        raise InputError(
+            f"{total:,} frames in all are too many: a file holds {most:,} of these", "frames"
+        )
+    path.parent.mkdir(parents=True, exist_ok=True)
+    arrays = {name: np.empty((total, *one.shape[1:]), one.dtype) for name, one in example.items()}
+
+    def batches() -> Iterator[tuple[int, Arrays]]:
+        for snr, start in itertools.product(snrs, range(0, frames, batch)):
+            generator = seeded_generator(seed, "test", snr, start // batch)
+            yield min(batch, frames - start), _draw(link, batch, snr, generator)
+        if calibration:
+            generator = seeded_generator(seed, "calibration")
+            yield batch, _draw(link, batch, _CALIBRATION_SNR_DB, generator)
+
+    done = 0
+    with tqdm(total=total, unit=" frames", leave=False, disable=None if progress else True) as bar:
+        for count, drawn in batches():
+            for name, values in drawn.items():
+                arrays[name][done : done + count] = values[:count]
+            done += count
+            bar.update(count)
+    if calibration:
+        arrays["calibration"] = np.arange(total) >= tested
+    write_archive(path, settings | arrays)
+    return path
+
+
+def _settings(link: Link, seed: int) -> dict[str, Any]:
+    waveform, pilots = link.frame_format.waveform, link.frame_format.pilots
+    if type(waveform) not in WAVEFORMS.values():
+        raise InputError(f"a file cannot describe a {type(waveform).__name__}", "waveform")
+    described = waveform.describe()
+    settings = {
+        "format_version": FORMAT_VERSION,
+        "frames_in": "rows",
+        # As text, since MATLAB's doubles cannot hold every seed.
+        "simulation_seed": str(seed),
+        "waveform": described.pop("name"),
+        "frame_size": described.pop("size"),
+        **described,
+        "modulation": link.frame_format.constellation.name,
+    }
+    if pilots is not None:
+        settings |= {
+            "pilot_symbols": pilots.symbols.numpy(),
+            "data_mask": np.isin(np.arange(waveform.size), pilots.data_positions.numpy()),
+            "tap_powers": pilots.tap_powers.numpy(),
+            "max_doppler": pilots.max_doppler,
+        }
+    if link.code is not None:
+        settings |= {"ldpc_rate": link.code.rate, "ldpc_iterations": link.code.iterations}
+    return settings
+
+
+@torch.no_grad()
+def _draw(link: Link, count: int, snr_db: float, generator: torch.Generator) -> Arrays:
+    realisation = link.draw(count, generator)
+    frames = link(realisation, snr_db, ideal=True)
+    seen = frames.observation
+    lead = 0 if seen.prefix is None else seen.prefix.shape[-1]
+    tensors = {
+        "samples": seen.samples
+        if seen.prefix is None
+        else torch.cat([seen.prefix, seen.samples], 1),
+        "bits": frames.bits.bool(),
+        "noise_variance": seen.noise_variance[:, 0],
+        "snr_db": torch.full((count,), snr_db, dtype=torch.float64),
+        "tx_mu": realisation.tx.direct,
+        "tx_upsilon": realisation.tx.image,
+        "rx_mu": realisation.rx.direct,
+        "rx_upsilon": realisation.rx.image,
+        "ideal_samples": frames.ideal_samples,
+        "message": None if frames.message is None else frames.message.bool(),
+    }
+    if seen.channel is not None:
+        # Taking the prefix's phase back out of `seen.channel` would change the last digits.
+        response = realisation.paths.response(link.frame_format.size, link.channel.max_delay, lead)
+        tensors["channel"] = response[..., lead:]
+    return {name: one.numpy(force=True) for name, one in tensors.items() if one is not None}
