@@ -1,0 +1,12 @@
+defaults:
+  - link
+  - _self_
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+output_dir: runs/export/${now:%Y-%m-%d_%H-%M-%S}
+format: npz # or mat
+frames: 1024 # at each SNR
+snr_db: null # null: 5:2.5:25
+calibration: false # true: add the frames that fir_cascade is fitted on
