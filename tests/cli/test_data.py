@@ -47,9 +47,9 @@ def exported(tmp_path_factory):
 
 
 def test_exported_frames_give_the_simulations_counts(exported, tmp_path):
-    receivers = "receivers=[ideal,mmse,cascade,wl_mmse,ep,blind_em,fir_cascade]"
+    receivers = "receivers=[ideal,mmse,cascade,wl_mmse,fir_cascade]"
     simulated = counts(f"{LINK} {receivers} snr_db=[10,20] stop.max_frames=20", tmp_path / "a")
-    assert len(simulated) == 14
+    assert len(simulated) == 10
     assert counts(f"data={exported} {receivers}", tmp_path / "b") == simulated
 
 

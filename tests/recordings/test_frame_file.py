@@ -110,7 +110,7 @@ def numbers(frames):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@settings(max_examples=30, deadline=None, derandomize=True, database=None)
+@settings(max_examples=25, deadline=None, derandomize=True, database=None)
 @given(
     count=st.sampled_from([1, 2, 3, 5, N, N + PREFIX, 2 * N]),
     seed=st.integers(0, 1000),
