@@ -40,12 +40,10 @@ def codewords(x, c1, c2, geometry, tx, rx):
     return np.transpose(first), np.transpose(second)
 
 
-def fixed_link(size, geometry, tx=(1, 3), rx=(1, 3), modulation="qpsk"):
-    """AFDM with c1 = 1/(2N) and c2 = 1e-4, on paths of fixed (delay, Doppler)."""
+def fixed_link(size, geometry, tx=(1, 3), rx=(1, 3), modulation="qpsk", c2=1e-4):
+    """AFDM with c1 = 1/(2N), on paths of fixed (delay, Doppler)."""
     delays, shifts = zip(*geometry, strict=True)
     channel = DoublySelectiveChannel(
         len(geometry), max(delays), max(map(abs, shifts)), delays=delays, doppler_shifts=shifts
     )
-    return Link(
-        AFDM(size, 1 / (2 * size), 1e-4), modulation, channel, Radios(Mixer(*tx), Mixer(*rx))
-    )
+    return Link(AFDM(size, 1 / (2 * size), c2), modulation, channel, Radios(Mixer(*tx), Mixer(*rx)))

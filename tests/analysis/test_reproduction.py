@@ -23,7 +23,8 @@ def test_a_figure_comes_with_its_numbers(tmp_path, monkeypatch, capsys):
     assert imread(tmp_path / "paper_fig3b.png").std() > 0
     rows = read(tmp_path / "paper_fig3b.csv")
     assert [row["receiver"] for row in rows[::2]] == ["ml_paper", "ml", "ml_unaware"]
-    expected = analysis.abep(fixed_link(4, [(0, 0), (1, 1)], (1, 3), (2, 4)), 18).item()
+    link = fixed_link(4, [(0, 0), (1, 1)], (1, 3), (2, 4), c2=0.01)
+    expected = analysis.abep(link, 18).item()
     assert float(rows[-1]["abep"]) == pytest.approx(expected, rel=1e-4)
     assert "2 dB, 4°" in capsys.readouterr().out
 

@@ -1,6 +1,7 @@
 # @package _global_
 # Fig. 3(a) of Liu et al. at the last step of its Tx sweep. Exhaustive ML needs a short frame.
-waveform: {size: 4, c1: 0.125}
+# At this size the default c2 is too close to 0 to give both paths their diversity.
+waveform: {size: 4, c1: 0.125, c2: 0.01}
 channel:
   paths: 2
   max_delay: 1
