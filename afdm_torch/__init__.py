@@ -34,6 +34,8 @@ from afdm_torch.receivers.fir_cascade import FIRCascade
 from afdm_torch.receivers.linear import MMSE, Ideal, RxWidelyLinearMMSE, WidelyLinearMMSE
 from afdm_torch.receivers.ml import ML
 from afdm_torch.receivers.vamp import VAMP
+from afdm_torch.recordings.frame_export import export_frames
+from afdm_torch.recordings.frame_file import FrameFile
 from afdm_torch.seeding import seeded_generator
 from afdm_torch.solvers.mmse import mmse_solve
 
@@ -59,6 +61,7 @@ __all__ = [
     "DoublySelectiveChannel",
     "EPDetector",
     "FIRCascade",
+    "FrameFile",
     "FrameFormat",
     "Frames",
     "Gaussian",
@@ -91,6 +94,7 @@ __all__ = [
     "Waveform",
     "WidelyLinearMMSE",
     "evaluate",
+    "export_frames",
     "load_receiver",
     "mmse_solve",
     "seeded_generator",

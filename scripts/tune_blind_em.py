@@ -21,6 +21,7 @@ CASES = [
     ("qpsk", Radios.paper(), 15, 3),
     ("16qam", Radios.random(), 20, 1),
     ("16qam", Radios.paper(), 24, 1),
+    ("64qam", Radios.random(), 35, 1),
 ]
 
 

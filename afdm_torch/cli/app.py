@@ -8,7 +8,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -43,21 +43,15 @@ def run_app(task: Callable[[DictConfig], None], config_name: str, help_text: str
 @contextmanager
 def job(config: DictConfig, config_name: str) -> Iterator[Path]:
     """Prepare one job, in whichever process a launcher runs it, and yield its folder."""
-    known = {*_keys(config_name), *_keys("link")}
-    for key in config:
-        if key not in known:
-            check_choice(str(key), key, sorted(known))
-    if not isinstance(config.output_dir, str | int) or config.output_dir == "":
-        raise InputError(f"must be a folder's path, got {config.output_dir!r}", "output_dir")
-    # Users' own receivers are imported from beside their configs, or from the current folder.
-    importable = [*map(str, user_folders()), str(Path.cwd())]
-    sys.path.extend(folder for folder in importable if folder not in sys.path)
     runtime = HydraConfig.get()
     in_sweep = runtime.mode == RunMode.MULTIRUN
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(
-            f"warning: {message}", file=sys.stderr
-        )
+    # In a sweep, Hydra says which job failed, and the launcher carries the error back.
+    with nullcontext() if in_sweep else clean_failure(), _hydra_errors(), warnings.catch_warnings():
+        warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
+        _check_keys(config, config_name)
+        # Users' own receivers are imported from beside their configs, or from the current folder.
+        importable = [*map(str, user_folders()), str(Path.cwd())]
+        sys.path.extend(folder for folder in importable if folder not in sys.path)
         yield Path(runtime.runtime.output_dir if in_sweep else str(config.output_dir)).expanduser()
 
 
@@ -72,6 +66,18 @@ def save_config(config: DictConfig, path: Path, link: dict[str, Any]) -> None:
         "versions": versions(),
     }
     write_text(path, OmegaConf.to_yaml(resolved))
+
+
+def _check_keys(config: DictConfig, config_name: str) -> None:
+    known = {*_keys(config_name), *_keys("link")}
+    for key in config:
+        if key not in known:
+            check_choice(str(key), key, sorted(known))
+    if not isinstance(config.output_dir, str | int) or config.output_dir == "":
+        raise InputError(f"must be a folder's path, got {config.output_dir!r}", "output_dir")
+    for typed in HydraConfig.get().overrides.task:
+        if typed.startswith("data_") and config.data is None:
+            raise InputError("is only used with data=FILE", typed.split("=")[0])
 
 
 def _keys(config_name: str) -> list[str]:

@@ -32,7 +32,8 @@ def normalise(arguments: list[str]) -> list[str]:
         if not folder.is_dir():
             raise InputError(f"there is no folder {folder}", "--config-dir")
     sweeps = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
-    flags, overrides = [], []
+    flags: list[str] = []
+    overrides: list[str] = []
     for previous, argument in pairwise(["", *arguments]):
         if "=" in argument and previous not in ("--config-dir", "-cd"):
             overrides.append(_override(argument, [PACKAGED, *folders], sweeps))

@@ -8,6 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
+from unittest import mock
 
 import torch
 
@@ -49,7 +50,7 @@ def ray_engine(counter: Counter, workers: int | None, address: str | None) -> It
         # Keeps a local Ray on the loopback interface.
         os.environ.setdefault("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
     try:
-        import ray
+        import ray._private.node
     except ImportError:
         raise InputError(
             "needs Ray: run pip install '.[ray]' in the project's folder", "engine"
@@ -57,9 +58,11 @@ def ray_engine(counter: Counter, workers: int | None, address: str | None) -> It
 
     owned = not ray.is_initialized()
     if owned:
-        local = {"num_cpus": workers or torch.get_num_threads(), "include_dashboard": False}
         try:
-            ray.init(address or "local", logging_level="error", **({} if address else local))
+            if address is None:
+                _start_local_ray(ray, workers or torch.get_num_threads())
+            else:
+                ray.init(address, logging_level="error")
         except (ConnectionError, ValueError) as error:
             raise InputError(f"cannot reach Ray at {address}: {error}", "ray_address") from None
     try:
@@ -71,6 +74,13 @@ def ray_engine(counter: Counter, workers: int | None, address: str | None) -> It
     finally:
         if owned:
             ray.shutdown()
+
+
+def _start_local_ray(ray: Any, cores: int) -> None:
+    # Even with the dashboard and usage reporting off, Ray starts its API server, which then asks
+    # the cloud providers' metadata addresses where it runs. Tasks do not need that server.
+    with mock.patch.object(ray._private.node.Node, "start_api_server"):
+        ray.init("local", num_cpus=cores, include_dashboard=False, logging_level="error")
 
 
 def _run_on_worker(counter: Any, job: Job) -> Any:

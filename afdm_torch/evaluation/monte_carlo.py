@@ -80,6 +80,7 @@ class Evaluation:
             with under_key("receivers", name):
                 check_receiver(receiver, self.source)
             _warn_outside_training(name, receiver, self.snrs)
+            _warn_of_seen_frames(name, receiver, self.source, seed)
         self.counter = Counter(self.source, dict(receivers), check_seed(seed))
 
     def execute(
@@ -239,6 +240,19 @@ def _warn_outside_training(name: str, receiver: Receiver, snrs: list[float]) -> 
             f"evaluated at {', '.join(outside)} dB",
             stacklevel=4,
         )
+
+
+def _warn_of_seen_frames(name: str, receiver: Receiver, source: FrameSource, seed: int) -> None:
+    trained, file = receiver._trained_file, source.describe().get("data")
+    if trained is None:
+        return
+    if file is None and trained["simulation_seed"] == str(seed):
+        remedy = "choose another seed"
+    elif file and file["samples_digest"] == trained["samples_digest"] and not file["held_out_only"]:
+        remedy = "evaluate on the file's held_out_frames()"
+    else:
+        return
+    warnings.warn(f"{name} was trained on these frames; {remedy}", stacklevel=4)
 
 
 @contextmanager

@@ -133,6 +133,7 @@ def _draw(axes: Axes, curve: Curve, metric: str) -> Line2D:
         linewidth=1.3,
     )
     if metric != "bmi":
-        axes.vlines(*series(measured, "_low", "_high"), color=colour, linewidth=0.9)
+        positions, lows, highs = series(measured, "_low", "_high")
+        axes.vlines(positions, lows, highs, color=colour, linewidth=0.9)
         axes.plot(*series(bounded, "_high"), "v", color=colour, markerfacecolor="none")
     return line

@@ -157,6 +157,7 @@ def load_receiver(
         receiver.double()
     stored.load_into(receiver)
     receiver._trained_snr_db = (min(stored.snr_db), max(stored.snr_db))
+    receiver._trained_file = stored.link.get("data")
     if outside := departures(stored.link, description):
         warnings.warn(
             f"{checkpoint} is outside its training range: {'; '.join(outside)}", stacklevel=2

@@ -13,7 +13,7 @@ Description = Mapping[str, Any]
 
 
 def departures(trained: Description, link: Description) -> list[str]:
-    """One phrase for each way in which `link` leaves the range. What a file omits is passed over."""
+    """One phrase for each way in which `link` leaves the range, as far as both are known."""
 
     def waveform(description: Description) -> str:
         return "{name} with N = {size}".format(**description["waveform"])

@@ -17,9 +17,11 @@ from afdm_torch.tensors import mean_energy
 
 _MEMORY = 16
 _FEATURES = 33
-# What a layer puts out: gates on three proposed steps, a free step, three for the noise, three
-# for trust, and its memory.
-_OUTPUTS = (12, 4, 3, 3, _MEMORY)
+# What a layer puts out: gates on three proposed steps, a free step, weights of three sources of
+# noise, three variance scales, the damping and its memory.
+_OUTPUTS = (12, 4, 3, 3, 1, _MEMORY)
+# Where training starts from: plain Gauss–Newton steps, with the residual counted as noise.
+_STEP_SHARES, _NOISE_SHARES, _FIRST_IMAGE_POWER = (1.0, 0.3, 0.0), (1.5, 0.2, 0.1), 0.1
 # The typical size of each mismatch, which scales what networks read and write.
 _SPREADS = (0.2, 0.05, 0.2, 0.05)
 _DAMPING_LOGIT = math.log(DAMPING / (1 - DAMPING))
@@ -30,8 +32,8 @@ class LearnedUnfolded(JointReceiver):
 
     In each layer a network reads frame averages, so its weights depend on neither N nor the
     waveform. It weighs the proposed steps in the mismatch, and sets the damping and the variance
-    corrections. With `told`, the receiver starts from the true imbalance; untrained, it then
-    equals `VAMP`.
+    corrections. With `told`, the receiver is given the true imbalance and learns only how far to
+    trust each layer; untrained, it then equals `VAMP`.
 
     >>> from afdm_torch import Link
     >>> LearnedUnfolded(Link().frame_format).knowledge()
@@ -50,7 +52,7 @@ class LearnedUnfolded(JointReceiver):
         if not isinstance(told, bool):
             raise InputError(f"must be true or false, got {told!r}", "told")
         self.knows = Knows.EVERYTHING if told else Knows.CHANNEL
-        self.start = _network(4, width // 2 + 1, 6)
+        self.start = _network(4, width // 2 + 1, 5)
         self.layers = nn.ModuleList(
             _network(_FEATURES + _MEMORY, width, sum(_OUTPUTS)) for _ in range(self.iterations)
         )
@@ -60,42 +62,41 @@ class LearnedUnfolded(JointReceiver):
         rho = torch.view_as_real(circularity(samples)).squeeze(-2)
         excess = _log(mean_energy(samples) / (channel_power + thermal))
         features = torch.cat([3 * rho, 10 * excess, _noise_level(thermal, channel_power)], -1)
-        free, exponent, offset = _run(self.start, features).split((4, 1, 1), -1)
-        mismatch = free * free.new_tensor(_SPREADS)
+        free, image_power = _run(self.start, features).split((4, 1), -1)
+        memory = features.new_zeros(*rho.shape[:-1], _MEMORY)
         if observation.tx is not None and observation.rx is not None:
-            mismatch = mismatch + mismatch_of(observation.tx, observation.rx)
-        boost = exponent * torch.log1p(0.05 * channel_power / thermal) + offset
-        return Guess(
-            mismatch, _boosted(thermal, boost), features.new_zeros(*rho.shape[:-1], _MEMORY)
-        )
+            return Guess(mismatch_of(observation.tx, observation.rx), thermal, memory)
+        noise = thermal + _FIRST_IMAGE_POWER * channel_power * _factor(image_power)
+        return Guess(free * free.new_tensor(_SPREADS), noise, memory)
 
     def _update(self, iteration: int, evidence: Evidence) -> Update:
         guess, thermal, power = evidence.guess, evidence.thermal_noise, evidence.channel_power
-        spreads = thermal.new_tensor(_SPREADS)
-        newton, residual = evidence.gauss_newton(torch.zeros_like(guess.mismatch))
-        scores = evidence.whitened_scores()
         assert guess.memory is not None
+        spreads = thermal.new_tensor(_SPREADS)
+        newton, residual = evidence.gauss_newton(spreads)
+        scores = evidence.whitened_scores()
         features = torch.cat([_features(evidence, newton, scores, residual), guess.memory], -1)
-        gates, free, noise, trust, memory = _run(self.layers[iteration], features).split(
-            _OUTPUTS, -1
-        )
+        outputs = _run(self.layers[iteration], features)
+        gates, free, weights, trust, damping, memory = outputs.split(_OUTPUTS, -1)
+        noise_scale, estimate_scale, prior_scale = _factor(trust).split(1, -1)
+        mismatch, noise = guess.mismatch, thermal * noise_scale
 
-        # Free steps shrink with the noise, so that they leave no floor at high SNR.
-        reach = (guess.noise / (power + guess.noise)).sqrt()
-        proposals = torch.stack([newton, scores, guess.mismatch * reach / 4], -1).clamp(-1, 1)
-        step = (gates.unflatten(-1, (4, 3)) * proposals).sum(-1) + free * spreads * reach
-        boost = (
-            noise[..., :1] * torch.log1p(evidence.fit[..., 4, 4:] / thermal)
-            + noise[..., 1:2] * torch.log(guess.noise / thermal)
-            + noise[..., 2:]
-        )
-        damping, estimate_scale, prior_scale = trust.clamp(-6, 6).split(1, -1)
-        return Update(
-            Guess(guess.mismatch + step, _boosted(thermal, boost), guess.memory + memory),
-            torch.sigmoid(_DAMPING_LOGIT + damping),
-            estimate_scale.exp(),
-            prior_scale.exp(),
-        )
+        if Knows.RX_IMBALANCE not in self.knows:
+            # Every term shrinks with the residual, so that none leaves a floor at high SNR.
+            reach = (guess.noise / (power + guess.noise)).sqrt()
+            proposals = torch.stack([newton, scores, mismatch * reach / 4], -1).clamp(-1, 1)
+            gates = gates.unflatten(-1, (4, 3)) + gates.new_tensor(_STEP_SHARES)
+            step = (gates * proposals).sum(-1) + free * spreads * reach
+            sources = [
+                residual - thermal,
+                power * step.square().sum(-1, True),
+                guess.noise - thermal,
+            ]
+            weights = _factor(weights) * weights.new_tensor(_NOISE_SHARES)
+            extra = (weights * torch.cat(sources, -1).clamp_min(0)).sum(-1, keepdim=True)
+            mismatch, noise = mismatch + step, noise + torch.minimum(extra, power)
+        guess = Guess(mismatch, noise, guess.memory + memory)
+        return Update(guess, torch.sigmoid(_DAMPING_LOGIT + damping), estimate_scale, prior_scale)
 
 
 class LearnedBlind(LearnedUnfolded):
@@ -168,5 +169,5 @@ def _noise_level(noise: Tensor, power: Tensor) -> Tensor:
     return _log(30 * noise / power).clamp(-4.5, 4.5) / 2
 
 
-def _boosted(thermal: Tensor, boost: Tensor) -> Tensor:
-    return thermal * boost.clamp(-2, 18).exp()
+def _factor(output: Tensor) -> Tensor:
+    return (4 * torch.tanh(output / 4)).exp()

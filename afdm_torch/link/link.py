@@ -26,7 +26,7 @@ from afdm_torch.link.waveforms import AFDM, Waveform
 from afdm_torch.tensors import FullPrecisionModule, cast
 
 MIN_SNR_DB, MAX_SNR_DB = -50, 120
-_MAX_FRAME_TAPS = 2**22
+MAX_FRAME_TAPS = 2**22
 _MAX_BATCH_TAPS = 2**29
 _BYTE_BITS = binary_labels(8).to(torch.uint8).view(torch.int64)[:, 0]
 
@@ -82,9 +82,9 @@ class Link(FullPrecisionModule):
         constellation = Constellation(modulation)
         with under_key("channel"):
             self.channel._check_size(waveform.size)
-        if self._frame_taps > _MAX_FRAME_TAPS:
+        if self._frame_taps > MAX_FRAME_TAPS:
             raise InputError(
-                f"size × taps is {self._frame_taps:,}; the limit is {_MAX_FRAME_TAPS:,}",
+                f"size × taps is {self._frame_taps:,}; the limit is {MAX_FRAME_TAPS:,}",
                 "waveform.size",
             )
         waveform = waveform._fitted_to(self.channel.max_delay, self.channel.max_doppler)

@@ -15,6 +15,7 @@ from afdm_torch.seeding import seeded_generator
 
 # Sized for the cache. The frames of a seed depend on these, so stored runs pin them.
 _BATCH_SAMPLES, _MIN_BATCH, _MAX_BATCH = 2**16, 16, 4096
+CALIBRATION_SNR_DB = 30.0
 
 
 class FrameSource:
@@ -76,7 +77,7 @@ class Simulation(FrameSource):
         return self.link.summary()
 
     def _test_batch(self, seed: int, snr_db: float, index: int, ideal: bool) -> Frames:
-        generator = seeded_generator(seed, "test", snr_db, index)
+        generator = self._test_generator(seed, snr_db, index)
         return self.link.sample(self._batch_frames(), snr_db, generator, ideal=ideal)
 
     def _training_batch(
@@ -96,7 +97,14 @@ class Simulation(FrameSource):
         }
 
     def _calibration_batch(self, seed: int) -> Frames:
-        return self.link.sample(self._batch_frames(), 30.0, seeded_generator(seed, "calibration"))
+        generator = self._calibration_generator(seed)
+        return self.link.sample(self._batch_frames(), CALIBRATION_SNR_DB, generator)
+
+    def _test_generator(self, seed: int, snr_db: float, index: int) -> torch.Generator:
+        return seeded_generator(seed, "test", snr_db, index)
+
+    def _calibration_generator(self, seed: int) -> torch.Generator:
+        return seeded_generator(seed, "calibration")
 
 
 def as_source(link: Link | FrameSource) -> FrameSource:

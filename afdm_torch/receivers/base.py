@@ -56,6 +56,7 @@ class Receiver(FullPrecisionModule):
     _estimates_channel = False
     _arguments: dict[str, Any]
     _trained_snr_db: tuple[float, float] | None = None
+    _trained_file: dict[str, Any] | None = None
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
         # Kept so that a checkpoint can rebuild the receiver and a resumed run can recognise it.
@@ -138,14 +139,14 @@ class Receiver(FullPrecisionModule):
     def _with_channel(self, observation: Observation) -> Observation:
         tx, rx = self._assumed_radios(observation)
         samples, noise = observation.undo_rx(rx), observation.noise_variance
-        channel, error = self._channel_estimator(samples, None, noise, tx)
+        channel, error, _ = self._channel_estimator(samples, None, noise, tx)
         for _ in range(_CHANNEL_REFINEMENTS):
             with torch.no_grad():
                 llrs = self.forward(
                     replace(observation, channel=channel, noise_variance=noise + error)
                 )
             symbols = self.frame_format.soft_symbols(llrs)
-            channel, error = self._channel_estimator(samples, symbols, noise, tx)
+            channel, error, _ = self._channel_estimator(samples, symbols, noise, tx)
         return replace(observation, channel=channel, noise_variance=noise + error)
 
 

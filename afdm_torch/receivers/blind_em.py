@@ -18,23 +18,25 @@ from afdm_torch.receivers.vamp import ITERATIONS
 class Tuning:
     """The constants of `BlindEM`, as `scripts/tune_blind_em.py` found them."""
 
-    circularity_share: float = 0.8
+    circularity_share: float = 0.68
     """Of the circularity estimate of the Rx α, for a start."""
-    first_image_power: float = 0.04
+    first_image_power: float = 0.91
     """Over the channel's power: the noise that the unknown images are first taken to add."""
-    alpha_spread: float = 0.2
-    phase_spread: float = 0.025
+    alpha_spread: float = 0.76
+    phase_spread: float = 0.0096
     """The prior's standard deviations of α and θ/2."""
-    relaxation: float = 1.3
+    relaxation: float = 0.88
     """Soft decisions absorb part of the image, so the plain step falls short."""
-    doubt_relaxation: float = 1.0
+    doubt_relaxation: float = 0.18
     """More of it while the decisions are unsure."""
-    step_noise: float = 0.5
+    score_share: float = 0.4
+    """Of the step that the likelihood with the data integrated out proposes."""
+    step_noise: float = 0.18
     """The share of the last step's power that is taken to be still uncompensated."""
-    residual_noise: float = 0.5
-    """The share of the residual above the thermal noise that counts as noise."""
-    estimate_scale: float = 1.0
-    damping: float = 0.2
+    residual_noise: float = 2.1
+    """How many times the residual above the thermal noise counts: MMSE amplifies what is left."""
+    estimate_scale: float = 1.2
+    damping: float = 0.11
 
 
 class BlindEM(JointReceiver):
@@ -70,11 +72,10 @@ class BlindEM(JointReceiver):
     def _update(self, iteration: int, evidence: Evidence) -> Update:
         tuning, guess, thermal = self._tuning, evidence.guess, evidence.thermal_noise
         spreads = thermal.new_tensor([tuning.alpha_spread, tuning.phase_spread] * 2)
-        step, residual = evidence.gauss_newton(
-            guess.noise / (2 * self.frame_format.size * spreads.square())
-        )
+        step, residual = evidence.gauss_newton(spreads)
         doubt = evidence.posterior.variance.mean(-1, keepdim=True)
         step = step * (tuning.relaxation + tuning.doubt_relaxation * doubt.sqrt())
+        step = step + tuning.score_share * evidence.whitened_scores()
         noise = (
             thermal
             + tuning.step_noise * evidence.channel_power * step.square().sum(-1, keepdim=True)

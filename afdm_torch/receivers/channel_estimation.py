@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,6 +23,16 @@ _DOPPLER_MARGIN = 0.05
 # What the basis leaves out, and what single precision can resolve.
 _MODEL_ERROR = 1e-5
 _LEAKAGE_PROBES = 32
+
+
+class ChannelEstimate(NamedTuple):
+    """A fitted channel."""
+
+    taps: Taps
+    error: Tensor
+    """The power of the taps' error, `[..., 1]`."""
+    samples: Tensor
+    """The samples with the residual that a leave-one-out fit would have."""
 
 
 class ChannelEstimator:
@@ -50,15 +61,13 @@ class ChannelEstimator:
 
     def __call__(
         self, samples: Tensor, symbols: Gaussian | None, noise: Tensor, tx: IQImbalance | None
-    ) -> tuple[Taps, Tensor]:
-        """Return the channel and the power of its error, `[..., 1]`.
-
-        `samples` are free of Rx imbalance. `symbols` is None when only the pilots are known.
-        """
+    ) -> ChannelEstimate:
+        """Fit `samples`, which are free of Rx imbalance. Without `symbols`, pilots alone serve."""
         waveform = self._format.waveform
         shapes, powers, leakage = cast(
             (self._shapes, self._powers, self._leakage), noise.dtype, noise.device
         )
+        has_decisions = symbols is not None
         symbols = symbols or self._format.prior(samples)
         doubt = self._format.data(symbols.variance).mean(-1, keepdim=True)
         if tx is not None:
@@ -75,8 +84,15 @@ class ChannelEstimator:
         coefficients = (covariance @ matched.to(covariance)[..., None]).to(samples.dtype)
         by_tap = coefficients.unflatten(-2, shapes.shape[:2])[..., 0]
         response = torch.einsum("...lq,lqn->...ln", by_tap, shapes)
-        error = (covariance.diagonal(0, -2, -1).real.to(powers) * powers).sum(-1, keepdim=True)
-        return Taps.from_response(response, waveform), error + _MODEL_ERROR
+        variances = covariance.diagonal(0, -2, -1).real.to(powers)
+        error = (variances * powers).sum(-1, keepdim=True) + _MODEL_ERROR
+        if has_decisions:
+            # The fit absorbs this share of each decision's error, which would then confirm itself.
+            absorbed = (1 - variances).sum(-1, keepdim=True) / waveform.size
+            absorbed = (absorbed * self._format.data_symbols / waveform.size).clamp(0, 0.5)
+            residual = scale(target - (coefficients * columns).sum(-2), 1 / weights)
+            samples = samples + scale(waveform.modulate(residual), absorbed / (1 - absorbed))
+        return ChannelEstimate(Taps.from_response(response, waveform), error, samples)
 
     def _responses(self, symbols: Tensor, shapes: Tensor, tx: IQImbalance | None) -> Tensor:
         """What each coefficient alone would demodulate to, `[..., (L + 1)·Q, N]`."""

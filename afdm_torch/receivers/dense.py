@@ -48,13 +48,14 @@ def in_chunks(
             argument,
         )
 
+    arguments = tuple(map(flat, (samples, *others)))
+
     def chunk(start: int) -> Any:
         return function(*map_tensors(lambda part: part[start : start + step], arguments))
 
     def joined(parts: list[Tensor]) -> Tensor:
         return torch.cat(parts).reshape(*batch, -1)
 
-    arguments = tuple(map(flat, (samples, *others)))
     results = [chunk(start) for start in range(0, batch.numel(), step)]
     if isinstance(results[0], Gaussian):
         means, variances = (

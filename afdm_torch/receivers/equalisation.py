@@ -67,7 +67,8 @@ def undo_tx(waveform: Waveform, equalised: Equalised, tx: IQImbalance | None) ->
         first = inverse.narrowband()
         variance = variance + energy(first.direct * tx.image[..., :1]) * excess.square()
         gain = gain - (first.image * tx.image[..., :1].conj()).real * excess
-    boost = 1 / gain.clamp_min(_MIN_GAIN)
+    # A faded subcarrier's gain can turn negative beside a strong image.
+    boost = 1 / torch.where(gain.abs() < _MIN_GAIN, _MIN_GAIN, gain)
     return Gaussian(scale(symbols, boost), variance * boost.square())
 
 

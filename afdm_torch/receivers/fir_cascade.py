@@ -49,7 +49,7 @@ class FIRCascade(Cascade):
             channel = observation.channel
             if channel is None:
                 noise = observation.noise_variance
-                channel, _ = self._channel_estimator(observation.undo_rx(rx), known, noise, tx)
+                channel = self._channel_estimator(observation.undo_rx(rx), known, noise, tx).taps
             arrived = channel.after(tx, waveform)(sent)
             rx = self._fit([unit(arrived) for unit in units], observation.samples)
             echoes = [channel.after(unit, waveform)(sent) for unit in units]

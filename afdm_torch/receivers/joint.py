@@ -92,11 +92,12 @@ class Evidence:
         """See `vamp.misfit`."""
         return misfit(self.step, self.posterior)
 
-    def gauss_newton(self, pull: Tensor) -> tuple[Tensor, Tensor]:
+    def gauss_newton(self, spreads: Tensor) -> tuple[Tensor, Tensor]:
         """The step in the mismatch that best explains the residual, and the power that remains.
 
-        `pull`, `[..., 4]`, is the weight of a Gaussian prior that draws the mismatch to zero.
+        `spreads` are the four standard deviations of a zero-mean Gaussian prior.
         """
+        pull = self.guess.noise / (2 * self.waveform.size * spreads.square())
         gradient = self.fit[..., :4, 4]
         hessian = self.fit[..., :4, :4] + torch.diag_embed(pull + 1e-4 * self.channel_power)
         step = torch.linalg.solve_ex(hessian, gradient - pull * self.guess.mismatch).result
@@ -148,7 +149,9 @@ class JointReceiver(Receiver):
             tx, rx = mixers(guess.mismatch)
             samples = observation.undo_rx(rx)
             if observation.channel is None:
-                channel, error = self._channel_estimator(samples, posterior, guess.noise, tx)
+                channel, error, samples = self._channel_estimator(
+                    samples, posterior, guess.noise, tx
+                )
                 power = channel.power().clamp_min(1e-6 * thermal)
             assert channel is not None
             taps, noise = channel.after(tx, waveform), guess.noise + error

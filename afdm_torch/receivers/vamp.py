@@ -49,14 +49,15 @@ class VAMP(Receiver):
 
     def _detect(self, observation: Observation) -> Detection:
         frame_format, waveform, tx = self.frame_format, self.frame_format.waveform, observation.tx
-        samples, noise = observation.undo_rx(observation.rx), observation.noise_variance
+        samples = received = observation.undo_rx(observation.rx)
+        noise = observation.noise_variance
         prior, posterior = frame_format.prior(samples), None
         if observation.channel is not None:
             taps = behind(observation.channel, tx, waveform)
             power, total_noise = taps.power(), noise_floor(noise, taps)
         for remaining in reversed(range(self.iterations)):
             if observation.channel is None:
-                channel, error = self._channel_estimator(samples, posterior, noise, tx)
+                channel, error, samples = self._channel_estimator(received, posterior, noise, tx)
                 taps = behind(channel, tx, waveform)
                 power, total_noise = taps.power(), noise + error
             step = linear_step(waveform, taps, samples, total_noise, prior)

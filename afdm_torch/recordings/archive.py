@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
+import scipy  # loads scipy.io on first use
 from numpy.lib import format as npy
 
 from afdm_torch.errors import InputError

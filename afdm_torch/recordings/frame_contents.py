@@ -13,7 +13,7 @@ from afdm_torch.link.channels import MAX_DELAY, MAX_PATHS, Paths
 from afdm_torch.link.coding import LDPC
 from afdm_torch.link.frame_format import FrameFormat
 from afdm_torch.link.imbalance import IQImbalance
-from afdm_torch.link.link import _MAX_FRAME_TAPS
+from afdm_torch.link.link import MAX_FRAME_TAPS
 from afdm_torch.link.observation import Frames, Observation
 from afdm_torch.link.radios import MAX_FILTER_TAPS
 from afdm_torch.link.taps import Taps
@@ -113,7 +113,7 @@ class _Reader:
         return torch.from_numpy(np.ascontiguousarray(values, np.uint8))
 
     def channel(self, size: int) -> tuple[Tensor | Paths | None, int]:
-        fields, most_taps = self.fields, min(size, MAX_DELAY + 1, _MAX_FRAME_TAPS // size)
+        fields, most_taps = self.fields, min(size, MAX_DELAY + 1, MAX_FRAME_TAPS // size)
         if fields.has("path_gains", "path_delays", "path_doppler"):
             if "channel" in fields:
                 raise fields.error("channel", "and path_gains both give the channel; keep one")

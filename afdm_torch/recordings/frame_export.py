@@ -14,13 +14,11 @@ from tqdm.auto import tqdm
 from afdm_torch.errors import InputError, check_integer
 from afdm_torch.evaluation.snr import snr_points
 from afdm_torch.link.link import Link
-from afdm_torch.link.source import Simulation
+from afdm_torch.link.source import CALIBRATION_SNR_DB, Simulation
 from afdm_torch.recordings.archive import check_suffix, write_archive
 from afdm_torch.recordings.frame_fields import FORMAT_VERSION, MAX_VALUES
 from afdm_torch.recordings.frame_settings import WAVEFORMS
 from afdm_torch.seeding import check_seed, seeded_generator
-
-_CALIBRATION_SNR_DB = 30.0
 
 Arrays = dict[str, np.ndarray]
 
@@ -49,7 +47,8 @@ def export_frames(
     if path.exists():
         raise InputError(f"{path} exists, and is never overwritten; write to another place")
     settings = _settings(link, seed)
-    tested, batch = frames * len(snrs), Simulation(link)._batch_frames()
+    simulation = Simulation(link)
+    tested, batch = frames * len(snrs), simulation._batch_frames()
     total = tested + batch * calibration
 
     example = _draw(link, 1, snrs[0], seeded_generator(seed))
@@ -63,11 +62,11 @@ def export_frames(
 
     def batches() -> Iterator[tuple[int, Arrays]]:
         for snr, start in itertools.product(snrs, range(0, frames, batch)):
-            generator = seeded_generator(seed, "test", snr, start // batch)
+            generator = simulation._test_generator(seed, snr, start // batch)
             yield min(batch, frames - start), _draw(link, batch, snr, generator)
         if calibration:
-            generator = seeded_generator(seed, "calibration")
-            yield batch, _draw(link, batch, _CALIBRATION_SNR_DB, generator)
+            generator = simulation._calibration_generator(seed)
+            yield batch, _draw(link, batch, CALIBRATION_SNR_DB, generator)
 
     done = 0
     with tqdm(total=total, unit=" frames", leave=False, disable=None if progress else True) as bar:

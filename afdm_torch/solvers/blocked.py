@@ -63,7 +63,7 @@ def blocked_solve(
 
 
 def _gram_blocks(rows: Tensor, columns: Tensor, blocks: int, block: int) -> Tensor:
-    """HᴴH as `[frames, blocks, block, 2·block]`: the block left of the diagonal, then that on it."""
+    """HᴴH as `[frames, blocks, block, 2·block]`: the block left of the diagonal, then on it."""
     # A third block takes the entries right of the diagonal, which symmetry makes redundant.
     gram = rows.new_zeros(len(rows), blocks * block * 3 * block)
     for left, i in zip(rows.unbind(-1), columns.unbind(-1), strict=True):
@@ -108,7 +108,8 @@ class _TridiagonalSolve(torch.autograd.Function):
         slopes = [shifts[0]]
         for shift, factor in zip(shifts[1:], factors, strict=True):
             slopes.append(shift + factor @ slopes[-1] @ factor.mH)
-        on, under = [-pivots[-1] @ slopes[-1] @ pivots[-1]], []
+        on = [-pivots[-1] @ slopes[-1] @ pivots[-1]]
+        under: list[Tensor] = []
         for k in reversed(range(len(factors))):
             factor, moved = factors[k], -factors[k] @ slopes[k] @ pivots[k]
             under.insert(0, -on[0] @ factor - inverse[k + 1] @ moved)

@@ -32,7 +32,8 @@ def training_loss(detection: Detection, frames: Frames, recipe: Recipe) -> Tenso
                 estimates.expand_as(target), target, reduction="none", beta=_LARGE_MISMATCH_ERROR
             )
             losses = losses + recipe.imbalance_weight * 2 * _LARGE_MISMATCH_ERROR * errors.sum(-1)
-    emphasis = truth.noise_variance[..., 0] ** -recipe.snr_emphasis
+    middle = 10 ** (-sum(recipe._snr_range()) / 20)
+    emphasis = truth.noise_variance[..., 0].clamp_min(middle) ** -recipe.snr_emphasis
     by_layer = (losses * emphasis).sum(-1) / emphasis.sum()
     if len(layers) == 1:
         return by_layer[0]

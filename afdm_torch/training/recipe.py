@@ -24,7 +24,7 @@ class Recipe:
     decay_steps: int | None = None
     """The length of the learning rate's schedule; by default, of the run."""
     snr_emphasis: float = 0.0
-    """Weights each frame's loss by its SNR to this power, for the rare errors at high SNR."""
+    """Weights each frame's loss by its SNR to this power, up to the middle of the range."""
     imbalance_weight: float = 0.0
     """Of the squared error of the receiver's imbalance estimates. At 0, only bits supervise."""
     validation_snr_db: float | str | Sequence[float] = (10.0, 15.0, 20.0)

@@ -152,6 +152,7 @@ def _quiet_lightning() -> Iterator[None]:
             "does not have many workers",
             "smaller than the logging interval",
             "LeafSpec",
+            "ended before the epoch ended",
         ):
             warnings.filterwarnings("ignore", f".*{advice}")
         for logger in loggers:

@@ -19,7 +19,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from afdm_torch.errors import InputError, check_choice, check_integer
 from afdm_torch.learned.checkpoints import write_checkpoint
 
-_DEFAULTS = {
+_DEFAULTS: dict[str, Any] = {
     "max_steps": 1000,
     "val_check_interval": 250,
     "accelerator": "cpu",
@@ -29,7 +29,7 @@ _DEFAULTS = {
     "enable_model_summary": False,
 }
 # The checkpoints and the data stream rely on these.
-_FIXED = {
+_FIXED: dict[str, Any] = {
     "enable_checkpointing": False,
     "num_sanity_val_steps": 0,
     "reload_dataloaders_every_n_epochs": 1,

@@ -1,8 +1,9 @@
 # @package _global_
 recipe:
-  batch_size: 96
-  snr_db: [5, 30]
+  batch_size: 64
+  snr_emphasis: 0.3
+  snr_db: [5, 40]
   validation_frames: 4096
 trainer:
   max_steps: 4000
-  val_check_interval: 1000
+  val_check_interval: 2000

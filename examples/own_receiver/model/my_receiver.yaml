@@ -1,0 +1,2 @@
+_target_: my_receiver.MyReceiver
+extra_noise: 0.02

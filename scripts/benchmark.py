@@ -1,0 +1,242 @@
+"""Time this project beside a dense Cholesky solve and Sionna, after checking that they agree.
+
+Prints Markdown tables and draws speed.png. Run it on an idle machine; it takes some minutes.
+"""
+
+import argparse
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from importlib.util import find_spec
+from pathlib import Path
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+import afdm_torch as afdm
+from afdm_torch.evaluation.plots import COLOURS, MARKERS, save_figure
+from afdm_torch.evaluation.results import markdown_table
+from afdm_torch.tensors import keep_freed_memory
+
+SNR_DB = 15.0
+HAS_SIONNA = find_spec("sionna") is not None
+# A call and the number of frames that it handles.
+Contender = tuple[Callable[[], object], int]
+
+
+def race(contenders: dict[str, Contender], rounds: int = 5) -> dict[str, float]:
+    """Median µs per frame. The contenders take turns, so a drifting clock rate hits them alike."""
+    samples: dict[str, list[float]] = {name: [] for name in contenders}
+    for _ in range(rounds):
+        for name, (call, frames) in contenders.items():
+            start, calls = time.perf_counter(), 0
+            while time.perf_counter() - start < 0.15:
+                call()
+                calls += 1
+            samples[name].append((time.perf_counter() - start) / (calls * frames) * 1e6)
+    return {name: statistics.median(times) for name, times in samples.items()}
+
+
+def dense_mmse(matrix: Tensor, samples: Tensor, noise: Tensor) -> Tensor:
+    """The dense baseline, on a matrix that is built already; it gives no variances."""
+    gram = matrix.mH @ matrix
+    gram = gram + torch.diag_embed(noise.expand(samples.shape))
+    return torch.cholesky_solve(matrix.mH @ samples[..., None], torch.linalg.cholesky(gram))[..., 0]
+
+
+def draw(link: afdm.Link, frames: int) -> afdm.Frames:
+    return link.sample(frames, SNR_DB, afdm.seeded_generator(0, "benchmark"))
+
+
+def dense_inputs(link: afdm.Link, observation: afdm.Observation) -> tuple[Tensor, Tensor, Tensor]:
+    """The effective channel, the demodulated frame after eq. 24, and the noise variance."""
+    waveform = link.frame_format.waveform
+    half = waveform.demodulate(observation.channel.matrix().mT).mT
+    received = waveform.demodulate(observation.undo_rx(observation.rx))
+    effective = waveform.demodulate(half.conj()).conj_physical()
+    return effective, received, observation.noise_variance
+
+
+def whole_chain(link: afdm.Link, receiver: afdm.Receiver, symbols: int = 2**23) -> Contender:
+    """What afdm-eval does, from bits to error count."""
+    frames = symbols // link.frame_format.size
+    stop = afdm.StopRule(max_frames=frames, precision=0)
+    return lambda: afdm.evaluate(link, {"": receiver}, SNR_DB, stop=stop, progress=False), frames
+
+
+def linear_contenders(link: afdm.Link, with_sionna: bool) -> dict[str, Contender]:
+    frame_format, size = link.frame_format, link.frame_format.size
+    few, many = max(1, 2**20 // size**2), max(32, 2**17 // size)
+    small, large = draw(link, few).observation, draw(link, many).observation
+    matrix, received, noise = dense_inputs(link, small)
+    exact = afdm.RxWidelyLinearMMSE(frame_format, per_symbol=True).detect(small).symbols
+    biased, _ = afdm.mmse_solve(small.channel, small.undo_rx(small.rx), noise)
+    dense = dense_mmse(matrix, received, noise)
+    torch.testing.assert_close(frame_format.waveform.demodulate(biased), dense, atol=2e-3, rtol=0)
+
+    cascade, widely = afdm.Cascade(frame_format), afdm.WidelyLinearMMSE(frame_format)
+    contenders = {
+        "noise and two FFTs": (
+            lambda: torch.fft.fft(torch.fft.ifft(torch.randn_like(large.samples))),
+            many,
+        ),
+        "whole frame": whole_chain(link, cascade),
+        "cascade": (lambda: cascade(large), many),
+        "wl_mmse": (lambda: widely(large), many),
+        "dense solve": (lambda: dense_mmse(matrix, received, noise), few),
+    }
+    if with_sionna:
+        from sionna.phy.mimo import lmmse_equalizer
+
+        covariance = torch.diag_embed(noise.expand(received.shape)).to(received.dtype)
+        theirs, _ = lmmse_equalizer(received, matrix, covariance)
+        torch.testing.assert_close(theirs, exact, atol=5e-3, rtol=0)
+        contenders["Sionna LMMSE"] = (lambda: lmmse_equalizer(received, matrix, covariance), few)
+    for name in ("whole frame", "cascade", "wl_mmse"):
+        contenders[name][0]()  # compiles the kernel
+    return contenders
+
+
+def iterative_contenders(link: afdm.Link) -> dict[str, Contender]:
+    """Flawless radios, since Sionna's detector has no model of the imbalance."""
+    from sionna.phy.mimo import EPDetector
+
+    vamp, frames = afdm.VAMP(link.frame_format), draw(link, 128)
+    matrix, received, noise = dense_inputs(link, frames.observation)
+    covariance = torch.diag_embed(noise.expand(received.shape)).to(received.dtype)
+    detector = EPDetector("bit", 2, l=vamp.iterations)
+    theirs = detector(received, matrix, covariance).flatten(-2) > 0
+    agreement = (theirs == (vamp(frames.observation) > 0)).float().mean().item()
+    assert agreement > 0.995, agreement
+    print(f"vamp and EPDetector agree on {agreement:.2%} of the bits\n")
+    large = draw(link, 2048).observation
+    return {
+        "vamp": (lambda: vamp(large), 2048),
+        "Sionna EP": (lambda: detector(received, matrix, covariance), 128),
+    }
+
+
+def gradient_contenders(link: afdm.Link) -> dict[str, Contender]:
+    observation = draw(link, 128).observation
+    noise, channel = observation.noise_variance, observation.channel
+    taps, matrix, samples = (
+        tensor.clone().requires_grad_()
+        for tensor in (channel.direct, channel.matrix(), observation.samples)
+    )
+
+    @torch.enable_grad()
+    def banded() -> tuple[Tensor, ...]:
+        estimate, _ = afdm.mmse_solve(afdm.Taps(taps), samples, noise)
+        return torch.autograd.grad(estimate, (samples, taps), observation.samples)
+
+    @torch.enable_grad()
+    def dense() -> tuple[Tensor, ...]:
+        estimate = dense_mmse(matrix, samples, noise)
+        return torch.autograd.grad(estimate, (samples, matrix), observation.samples)
+
+    torch.testing.assert_close(banded()[0], dense()[0], atol=2e-3, rtol=0)
+    return {"banded": (banded, 128), "dense autograd": (dense, 128)}
+
+
+def peak_megabytes(*arguments: str) -> float:
+    """The largest resident set of a whole afdm-eval process (Linux)."""
+    script = (
+        "from afdm_torch.cli.evaluate import main; main();"
+        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        fixed = [f"output_dir={folder}", f"snr_db={SNR_DB}", "stop.precision=0"]
+        run = subprocess.run(
+            [sys.executable, "-c", script, *arguments, *fixed], check=True, capture_output=True
+        )
+    return int(run.stdout.split()[-1]) / 1024
+
+
+def show(title: str, key: str, rows: dict[object, dict[str, float]]) -> None:
+    columns = list(next(iter(rows.values())))
+    body = [
+        [str(name), *(f"{float(f'{row[c]:.3g}'):,g}" if c in row else "" for c in columns)]
+        for name, row in rows.items()
+    ]
+    print(f"{title}\n\n{markdown_table([[key, *columns], *body])}\n", flush=True)
+
+
+def plot(by_size: dict[int, dict[str, float]], path: Path) -> None:
+    figure = Figure(figsize=(6.4, 4.2), layout="constrained")
+    axes = figure.subplots()
+    for index, name in enumerate(reversed(by_size[64])):
+        sizes = [size for size in by_size if name in by_size[size]]
+        times = [by_size[size][name] for size in sizes]
+        axes.loglog(sizes, times, marker=MARKERS[index], color=COLOURS[index], label=name)
+    axes.set_xticks(list(by_size), map(str, by_size))
+    axes.set_xticks([], minor=True)
+    axes.set(xlabel="Frame size N", ylabel="µs per frame")
+    axes.grid(color="0.9")
+    axes.legend(frameon=False)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    save_figure(figure, path)
+
+
+@torch.no_grad()
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--output-dir", type=Path, default=Path("runs/benchmark"))
+    folder = parser.parse_args().output_dir
+    keep_freed_memory()
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads\n")
+
+    by_size = {
+        size: race(
+            linear_contenders(afdm.Link(afdm.AFDM(size)), HAS_SIONNA and size <= 1024),
+            rounds={64: 11, 4096: 3}.get(size, 5),
+        )
+        for size in (64, 256, 1024, 4096)
+    }
+    show("µs per frame, L = 2", "N", by_size)
+    plot(by_size, folder / "speed.png")
+    by_delay = {}
+    for delay in (2, 4, 8, 16, 32):
+        link = afdm.Link(afdm.AFDM(256), channel=afdm.DoublySelectiveChannel(max_delay=delay))
+        by_delay[delay] = race(linear_contenders(link, with_sionna=False), rounds=3)
+    show("µs per frame, N = 256", "L", by_delay)
+
+    short, long = by_size[64], by_size[4096]
+    gradient = race(gradient_contenders(afdm.Link()))
+    pairs = {
+        "dense solve over whole frame, N = 64": (short["dense solve"], short["whole frame"]),
+        "dense solve over whole frame, N = 1024": (
+            by_size[1024]["dense solve"],
+            by_size[1024]["whole frame"],
+        ),
+        "wl_mmse over cascade": (short["wl_mmse"], short["cascade"]),
+        "64 symbols, N = 4096 over N = 64": (long["whole frame"] / 64, short["whole frame"]),
+        "dense over banded, with gradient": (gradient["dense autograd"], gradient["banded"]),
+    }
+    if HAS_SIONNA:
+        iterative = race(iterative_contenders(afdm.Link(radios=afdm.Radios())))
+        pairs["Sionna LMMSE over cascade"] = (short["Sionna LMMSE"], short["cascade"])
+        pairs["Sionna EP over vamp"] = (iterative["Sionna EP"], iterative["vamp"])
+    ratios = {name: {"µs": a, "over µs": b, "ratio": a / b} for name, (a, b) in pairs.items()}
+    show("Ratios", "comparison", ratios)
+
+    if sys.platform == "linux":
+        runs = [
+            "receivers=[cascade] stop.max_frames=10000",
+            "receivers=[cascade] stop.max_frames=1000000",
+            "waveform.size=4096 stop.max_frames=200",
+            "waveform.size=4096 stop.max_frames=2000",
+            "waveform.size=4096 channel.max_delay=32 modulation=256qam stop.max_frames=64",
+            "waveform.size=4096 waveform=ofdm stop.max_frames=32 receivers=[cascade,wl_mmse]",
+            "waveform.size=4096 csi=pilot channel=tdl stop.max_frames=32 receivers=[vamp]",
+            "waveform.size=1024 stop.max_frames=2 receivers=[ep]",
+        ]
+        peaks = {f"`{line}`": {"MB": peak_megabytes(*line.split())} for line in runs}
+        show("Peak memory", "afdm-eval", peaks)
+
+
+if __name__ == "__main__":
+    main()

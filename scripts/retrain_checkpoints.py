@@ -1,0 +1,32 @@
+"""Retrain shipped checkpoints from their overlays, and put them in the package.
+
+Afterwards, scripts/model_cards.py brings their cards up to date.
+"""
+
+import argparse
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from afdm_torch.cli.config_files import PACKAGED
+from afdm_torch.learned.checkpoints import SHIPPED_FOLDER
+
+
+def main() -> None:
+    # In reverse, so that learned_unfolded_qpsk precedes the pilot model that starts from it.
+    known = sorted((path.stem for path in PACKAGED.glob("experiment/learned_*")), reverse=True)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"by default all: {' '.join(known)}")
+    parser.add_argument("--output-dir", type=Path, default=Path("runs/checkpoints"))
+    arguments = parser.parse_args()
+    for name in arguments.names or known:
+        folder = arguments.output_dir / name
+        command = [Path(sys.executable).with_name("afdm-train"), f"experiment={name}"]
+        if failure := subprocess.run([*command, f"output_dir={folder}"]).returncode:
+            sys.exit(failure)
+        shutil.copyfile(folder / "best.ckpt", SHIPPED_FOLDER / f"{name}.ckpt")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,90 @@
+"""Every shipped config builds, and every pair of options works or is refused with its reason."""
+
+import itertools
+import re
+from importlib.util import find_spec
+
+import pytest
+from hydra import compose, initialize_config_module
+from hydra.core.hydra_config import HydraConfig
+
+from afdm_torch import InputError, StopRule
+from afdm_torch.cli.build import build, build_source, section
+from afdm_torch.cli.config_files import PACKAGED, options
+from afdm_torch.cli.receivers import build_receivers
+from afdm_torch.evaluation.counting import count_errors
+from afdm_torch.evaluation.monte_carlo import Evaluation
+from afdm_torch.learned.checkpoints import MODELS
+from afdm_torch.link.constellation import BITS_PER_SYMBOL
+from afdm_torch.link.source import Simulation
+from afdm_torch.training import Recipe
+from tests.oracles import frames_of
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(training range|full diversity)")
+
+
+def names(group):
+    return list(options(group, [PACKAGED]))
+
+
+FACTORS = {group: names(group) for group in ("waveform", "channel", "iqi", "csi")} | {
+    "modulation": list(BITS_PER_SYMBOL),
+    "impairments": ["[]", *(f"[{name}]" for name in names("impairments"))],
+    "code": names("code") if find_spec("sionna") else ["none"],
+}
+# The only reasons for which a receiver may decline a link.
+REFUSALS = {"ml": "would search", "circularity": "BPSK is improper", "learned": "cannot serve"}
+
+
+def pairwise_cover():
+    def pairs(row):
+        return set(itertools.combinations(enumerate(row), 2))
+
+    candidates = {row: pairs(row) for row in itertools.product(*FACTORS.values())}
+    missing = set().union(*candidates.values())
+    while missing:
+        row = max(candidates, key=lambda row: len(candidates[row] & missing))
+        missing -= candidates[row]
+        yield " ".join(map("{}={}".format, FACTORS, row))
+
+
+def composed(command, overrides):
+    with initialize_config_module("afdm_torch.conf", version_base="1.3"):
+        config = compose(command, overrides.split(), return_hydra_config=True)
+        HydraConfig.instance().set_config(config)
+        return compose(command, overrides.split())
+
+
+@pytest.mark.parametrize("overrides", list(pairwise_cover()))
+def test_every_receiver_on_every_pair_of_options(overrides, monkeypatch):
+    monkeypatch.setattr(Simulation, "_batch_frames", lambda self: 4)
+    size = 64 if "perfect" in overrides else 144
+    config = composed("eval", f"{overrides} waveform.size={size}")
+    source = build_source(config)
+    frames = frames_of(source.link, 2, 25)
+    source.code = None  # decoding is the same for every receiver, and slow
+    for name in [*names("receiver"), *MODELS]:
+        config.receivers = [name]
+        try:
+            receiver = build_receivers(config, source)[name]
+        except InputError as refusal:
+            assert re.search(REFUSALS[name.split("_")[0]], str(refusal))  # noqa: PT017
+            continue
+        tally = count_errors(name, receiver, frames, source)
+        assert tally.bit_errors < 0.45 * tally.bits, name
+
+
+@pytest.mark.parametrize("experiment", names("experiment"))
+def test_every_overlay_builds(experiment):
+    if "code: ldpc" in (PACKAGED / f"experiment/{experiment}.yaml").read_text():
+        pytest.importorskip("sionna")
+    if experiment.startswith("learned_"):
+        config = composed("train", f"experiment={experiment}")
+        receiver = build(section(config, "model"), build_source(config).frame_format)
+        assert experiment.startswith({kind: name for name, kind in MODELS.items()}[type(receiver)])
+        assert Recipe(**section(config, "recipe")).batch_size
+    else:
+        config = composed("eval", f"experiment={experiment}")
+        source = build_source(config)
+        stop = StopRule(**section(config, "stop"))
+        assert Evaluation(source, build_receivers(config, source), config.snr_db, stop, 0).snrs

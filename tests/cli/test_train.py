@@ -1,0 +1,109 @@
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+
+from afdm_torch import Results
+from afdm_torch.learned.checkpoints import SHIPPED_FOLDER, read_checkpoint
+
+ROOT = Path(__file__).parents[2]
+QUICK = (
+    "trainer.max_steps=2 recipe.batch_size=4 recipe.validation_frames=4 recipe.validation_snr_db=10"
+)
+
+
+def test_the_documented_example_of_a_users_own_receiver(command):
+    page = (ROOT / "docs/own-receiver.md").read_text()
+    shutil.copytree(ROOT / "examples", "examples")
+    assert (ROOT / "examples/own_receiver/my_receiver.py").read_text().split("\n\n", 1)[1] in page
+    training, evaluation = re.findall(r"^afdm-.*", page, re.MULTILINE)
+    command(
+        training,
+        "trainer.max_steps=100",
+        "recipe.learning_rate=0.02",
+        "recipe.validation_frames=16",
+    )
+    command(evaluation, "snr_db=20", "stop.max_frames=500")
+    results = Results.from_csv("runs/mine/results.csv")
+    assert results["runs/mine/best.ckpt", 20].ber < results["mmse", 20].ber / 4
+    assert "--config-dir" in command("afdm-eval receivers=[runs/mine/best.ckpt]", fails=True)
+
+
+def test_fine_tuning_starts_from_the_checkpoint(command):
+    command(
+        f"afdm-train {QUICK} model=learned_unfolded init=learned_unfolded "
+        "recipe.learning_rate=1e-6 output_dir=out"
+    )
+    start, tuned = (
+        read_checkpoint(path).weights
+        for path in (SHIPPED_FOLDER / "learned_unfolded_qpsk.ckpt", Path("out/last.ckpt"))
+    )
+    assert 0 < max((start[name] - tuned[name]).abs().max() for name in start) < 1e-5
+
+
+def test_training_on_a_realistic_link(command):
+    link = "waveform.size=256 csi=pilot channel=tdl iqi=frequency_selective"
+    link += " impairments=[rapp,cfo,phase_noise,dc_offset]"
+    command(f"afdm-train {QUICK} {link} output_dir=out")
+    trained = read_checkpoint(Path("out/best.ckpt"))
+    assert trained.arguments == {"memory": 2}
+    assert trained.weights["filters"].abs().min() > 0
+
+
+@pytest.mark.parametrize(
+    ("argument", "message"),
+    [
+        ("model=nothing", "model: unknown value"),
+        ("model.memry=2", "model.memry: no such key"),
+        ("init=missing.ckpt", "init: there is no checkpoint"),
+        ("init=learned_blind", "do not fit"),
+        ("trainer.max_step=3", "trainer.max_step: unknown"),
+        ("trainer.max_steps=-5", "trainer.max_steps:"),
+        ("trainer.precision=bf16-true", "trainer.precision:"),
+        ("trainer.accelerator=abacus", "trainer:"),
+        ("recipe.learning_rate=nan", "recipe.learning_rate:"),
+        ("recipe.batch_size=65536 waveform.size=4096", "recipe.batch_size:"),
+    ],
+)
+def test_a_wrong_value_gives_one_message_before_any_work(command, argument, message):
+    assert message in command(f"afdm-train {QUICK} output_dir=out {argument}", fails=True)
+    assert not list(Path().iterdir())
+
+
+def test_two_ranks_see_different_frames_keep_equal_weights_and_share_a_folder(command, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    Path("conf/model").mkdir(parents=True)
+    Path("conf/model/spy.yaml").write_text("_target_: spy.Spy")
+    Path("conf/spy.py").write_text("""
+import torch
+from afdm_torch import LearnedCascade
+
+class Spy(LearnedCascade):
+    def forward(self, observation):
+        if self.training:
+            with open(f"rank{torch.distributed.get_rank()}.txt", "a") as log:
+                print(observation.samples[0, 0].item(), self.mismatch.tolist(), sep=";", file=log)
+        return super().forward(observation)
+""")
+    command(
+        f"afdm-train --multirun --config-dir conf {QUICK} model=spy "
+        "trainer.devices=2 trainer.strategy=ddp trainer.max_steps=3 output_dir=out"
+    )
+    (frames, weights), (other_frames, other_weights) = (
+        zip(
+            *(line.split(";") for line in Path(f"rank{rank}.txt").read_text().splitlines()),
+            strict=True,
+        )
+        for rank in (0, 1)
+    )
+    assert len({*frames, *other_frames}) == 6
+    assert weights == other_weights
+    assert len(set(weights)) == 3
+    assert [path.as_posix() for path in sorted(Path().rglob("*.ckpt"))] == [
+        "out/0/best.ckpt",
+        "out/0/last.ckpt",
+    ]
+    assert len(list(Path().rglob("events.*"))) == 1
+    assert torch.load("out/0/last.ckpt", weights_only=True)["global_step"] == 3

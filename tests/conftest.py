@@ -1,0 +1,39 @@
+import sys
+
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+# The suite runs in one process for each core.
+torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Run an `afdm-…` command line in this process, in an empty folder; return what it printed."""
+    from importlib import import_module
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def run(line, *more, fails=False):
+        name, *arguments = line.split()
+        module = {"afdm-eval": "evaluate"}.get(name, name.removeprefix("afdm-"))
+        monkeypatch.setattr(sys, "argv", [name, *arguments, *more])
+        main = import_module(f"afdm_torch.cli.{module}").main
+        if not fails:
+            main()
+            return "".join(capsys.readouterr())
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        assert stopped.value.code not in (0, None)
+        return capsys.readouterr().err
+
+    return run

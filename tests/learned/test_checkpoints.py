@@ -1,0 +1,120 @@
+import warnings
+from dataclasses import replace
+
+import pytest
+import torch
+
+from afdm_torch import (
+    AFDM,
+    OFDM,
+    OTFS,
+    VAMP,
+    BlindEM,
+    Cascade,
+    DoublySelectiveChannel,
+    InputError,
+    Link,
+    Mixer,
+    Pilots,
+    Radios,
+    StopRule,
+    evaluate,
+    load_receiver,
+)
+from afdm_torch.learned.checkpoints import (
+    FORMAT_KEY,
+    SHIPPED_FOLDER,
+    read_checkpoint,
+    write_checkpoint,
+)
+from tests.oracles import ber, frames_of
+
+SHIPPED = SHIPPED_FOLDER / "learned_unfolded_qpsk.ckpt"
+outside_range = pytest.mark.filterwarnings("ignore:.*outside its training range")
+
+
+def test_every_shipped_checkpoint_is_small_and_has_a_card_and_an_overlay():
+    paths, cards = sorted(SHIPPED_FOLDER.glob("*.ckpt")), (SHIPPED_FOLDER / "README.md").read_text()
+    assert len(paths) >= 9
+    for path in paths:
+        assert path.stat().st_size < 2e6
+        assert path.stem.startswith(read_checkpoint(path).model)
+        assert f"## {path.stem}\n" in cards
+        assert (SHIPPED_FOLDER.parent / f"conf/experiment/{path.stem}.yaml").exists()
+
+
+def test_learned_unfolded_meets_its_target_and_beats_blind_em():
+    link = Link()
+    frames = frames_of(link, 16_000, 15)
+    with warnings.catch_warnings(action="error"):
+        learned = ber(load_receiver("learned_unfolded", link), frames)
+    assert learned < min(1.2e-3, ber(BlindEM(link.frame_format), frames))
+
+
+@outside_range
+@pytest.mark.parametrize(
+    ("name", "link", "snr_db"),
+    [
+        ("learned_blind", Link(), 10),
+        ("learned_blind", Link(), 18),
+        ("learned_unfolded", Link(modulation="16qam"), 22),
+        ("learned_unfolded", Link(AFDM(256)), 14),
+        ("learned_unfolded", Link(OFDM()), 14),
+        ("learned_unfolded", Link(OTFS()), 14),
+        ("learned_unfolded", Link(channel=DoublySelectiveChannel(paths=2)), 14),
+        ("learned_unfolded", Link(AFDM(256), pilots=Pilots()), 14),
+    ],
+)
+def test_shipped_receivers_beat_the_cascade_that_is_told(name, link, snr_db):
+    frames = frames_of(link, 40_000 // link.frame_format.size, snr_db)
+    assert ber(load_receiver(name, link), frames) < ber(Cascade(link.frame_format), frames)
+
+
+@pytest.mark.parametrize("sign", [-1, 0, 1])
+def test_learned_unfolded_is_within_1_db_of_vamp_at_the_ranges_corners(sign):
+    link = Link(radios=Radios(Mixer(1.5 * sign, 5 * sign), Mixer(1.5 * abs(sign), -5 * sign)))
+    told = ber(VAMP(link.frame_format), frames_of(link, 2000, 11))
+    assert ber(load_receiver("learned_unfolded", link), frames_of(link, 2000, 12)) < told
+
+
+def test_another_constellation_is_refused_and_another_range_warned_of():
+    for name in ("learned_unfolded", SHIPPED):
+        with pytest.raises(InputError, match="cannot serve 64qam"):
+            load_receiver(name, Link(modulation="64qam"))
+    with pytest.warns(UserWarning, match="Rx imbalance is not among"):
+        load_receiver(SHIPPED, Link(radios=Radios(rx=Mixer(2.5, 0))))
+    link = Link()
+    with pytest.warns(UserWarning, match="evaluated at 50 dB"):
+        evaluate(link, {"x": load_receiver(SHIPPED, link)}, [15, 50], stop=StopRule(max_frames=1))
+
+
+class Payload:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return self.path.touch, ()
+
+
+def test_bad_files_get_a_clear_message_and_run_nothing(tmp_path):
+    path, good = tmp_path / "bad.ckpt", read_checkpoint(SHIPPED)
+    record = good.record()[FORMAT_KEY]
+    cases = [
+        ({"state_dict": {}}, "no afdm_torch checkpoint"),
+        ({FORMAT_KEY: record | {"version": 2}}, "upgrade"),
+        ({FORMAT_KEY: record | {"weights": None}}, "damaged"),
+        ({FORMAT_KEY: Payload(tmp_path / "ran")}, "does not load"),
+        (replace(good, model="pathlib.Path").record(), "not registered"),
+        (replace(good, arguments={"_target_": "pathlib.Path"}).record(), "does not fit"),
+        (replace(good, arguments={"width": 3}).record(), "do not fit"),
+        (replace(good, weights={"x": torch.tensor(torch.nan)}).record(), "finite"),
+    ]
+    for content, message in cases:
+        write_checkpoint(path, content)
+        with pytest.raises(InputError, match=message):
+            load_receiver(path, Link())
+    assert not (tmp_path / "ran").exists()
+    for length in (0, 5000):
+        path.write_bytes(SHIPPED.read_bytes()[:length])
+        with pytest.raises(InputError, match="truncated"):
+            load_receiver(path, Link())

@@ -1,0 +1,35 @@
+import subprocess
+import sys
+
+import pytest
+
+from afdm_torch import AFDM, LDPC, MMSE, AWGNChannel, InputError, Link, Radios, StopRule, evaluate
+
+pytest.importorskip("sionna")
+
+
+def test_the_code_corrects_errors_and_results_count_the_message():
+    def point(code):
+        link = Link(AFDM(128), "16qam", AWGNChannel(), Radios(), code=code)
+        return evaluate(link, {"mmse": MMSE(link.frame_format)}, 10, stop=StopRule(max_frames=40))[
+            "mmse", 10
+        ]
+
+    coded, uncoded = point(LDPC(0.5)), point(None)
+    assert uncoded.bler == 1
+    assert (coded.bits, coded.frame_errors) == (40 * 256, 0)
+    assert coded.ebn0_db == pytest.approx(10 - 3.0103, abs=1e-3)
+    assert coded.bmi == pytest.approx(3.16, abs=0.06)  # the BICM capacity of 16-QAM at 10 dB
+
+
+def test_a_code_that_5g_lacks_is_refused():
+    with pytest.raises(InputError, match="code: 5G has no"):
+        Link(AFDM(8), channel=AWGNChannel(), code=LDPC(0.5))
+
+
+def test_importing_sionna_leaves_the_global_generator_alone():
+    script = (
+        "import torch, afdm_torch as a; torch.manual_seed(3); state = torch.get_rng_state();"
+        "a.Link(code=a.LDPC()); assert torch.equal(state, torch.get_rng_state())"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -1,0 +1,148 @@
+import multiprocessing
+
+import pytest
+import torch
+from hypothesis import example, given
+from hypothesis import strategies as st
+
+from afdm_torch import AFDM, OFDM, OTFS, Taps, mmse_solve
+from afdm_torch.solvers import cpu, mmse
+from afdm_torch.solvers.blocked import block_size
+from afdm_torch.solvers.mmse import symbol_errors
+from afdm_torch.tensors import cast
+from tests.oracles import augmented, complex_noise
+
+
+@pytest.fixture(params=["kernel", "torch"], scope="module")
+def path(request):
+    with pytest.MonkeyPatch.context() as patch:
+        if request.param == "torch":
+            patch.setattr(mmse, "_KERNEL_MAX_HALF_WIDTH", -1)
+        yield
+
+
+def system(frames, count, size, widely):
+    direct = complex_noise(frames, count, size) / count**0.5
+    taps = Taps(direct, 0.3 * direct * complex_noise(frames, count, size) if widely else None)
+    return taps, complex_noise(frames, size), 0.02 + torch.rand(frames, 1, dtype=torch.float64)
+
+
+def dense(taps, samples, regulariser):
+    """The estimate, and the direct part of its error covariance."""
+    size, direct = samples.shape[-1], taps.matrix()
+    matrix = augmented(direct, 0 * direct if taps.image is None else Taps(taps.image).matrix())
+    inverse = torch.linalg.inv(matrix.mH @ matrix + regulariser[..., None] * torch.eye(2 * size))
+    estimate = inverse @ matrix.mH @ torch.cat([samples, samples.conj()], -1)[..., None]
+    return estimate[..., :size, 0], regulariser[..., None] * inverse[..., :size, :size]
+
+
+def dense_solve(*arguments):
+    estimate, covariance = dense(*arguments)
+    return estimate, covariance.diagonal(0, -2, -1).real.mean(-1, keepdim=True)
+
+
+def with_gradients(solve, taps, samples, regulariser, upstream):
+    inputs = [
+        x.clone().requires_grad_()
+        for x in (samples, regulariser, *vars(taps).values())
+        if x is not None
+    ]
+    outputs = solve(Taps(*inputs[2:]), *inputs[:2])
+    return *outputs, *torch.autograd.grad(outputs, inputs, upstream)
+
+
+@pytest.mark.parametrize("widely", [False, True])
+@given(frames=st.integers(1, 35), size=st.integers(1, 45), reach=st.floats(0, 1))
+@example(frames=16, size=64, reach=0.18)
+@example(frames=17, size=33, reach=0.0)
+@example(frames=2, size=20, reach=1.0)
+@example(frames=2, size=21, reach=1.0)
+def test_solve_and_gradient_equal_dense_float64(path, widely, frames, size, reach):
+    arguments = system(frames, 1 + round(reach**2 * (size - 1)), size, widely)
+    upstream = (complex_noise(frames, size), torch.randn(frames, 1, dtype=torch.float64))
+    expected = with_gradients(dense_solve, *arguments, upstream)
+    torch.testing.assert_close(
+        with_gradients(mmse_solve, *arguments, upstream), expected, atol=1e-9, rtol=1e-9
+    )
+    single = with_gradients(mmse_solve, *cast((*arguments, upstream), torch.float32))
+    torch.testing.assert_close(single, cast(expected, torch.float32), atol=2e-3, rtol=2e-3)
+
+
+@pytest.mark.parametrize("widely", [False, True])
+@pytest.mark.parametrize("waveform", [AFDM(21), OFDM(21), OFDM(20), OFDM(3), OTFS(20)], ids=str)
+def test_symbol_errors_are_exact(path, widely, waveform):
+    taps, samples, regulariser = system(18, 3, waveform.size, widely)
+    regulariser.requires_grad_()
+    transform = waveform.matrix(torch.complex128)
+    expected = (
+        (transform @ dense(taps, samples, regulariser)[1] @ transform.mH).diagonal(0, -2, -1).real
+    )
+    with torch.no_grad():
+        torch.testing.assert_close(symbol_errors(taps, regulariser, waveform), expected)
+    weights = torch.rand_like(expected)
+    torch.testing.assert_close(
+        torch.autograd.grad(symbol_errors(taps, regulariser, waveform), regulariser, weights),
+        torch.autograd.grad(expected, regulariser, weights),
+    )
+
+
+def test_batch_dimensions_are_free_and_broadcast(path):
+    taps, samples = Taps(complex_noise(3, 1, 2, 9)), complex_noise(2, 1, 4, 9).conj()
+    estimate, error = mmse_solve(taps, samples, torch.tensor([0.1], dtype=torch.float64))
+    assert (estimate.shape, error.shape) == ((2, 3, 4, 9), (2, 3, 4, 1))
+    alone = dense_solve(
+        Taps(taps.direct[2, 0]), samples[1, 0, 3], torch.tensor([0.1], dtype=torch.float64)
+    )
+    torch.testing.assert_close((estimate[1, 2, 3], error[1, 2, 3]), alone)
+
+
+@pytest.mark.parametrize("regulariser", [1e-4, 1e-7, 1e-10, 0.0])
+def test_a_singular_channel_in_single_precision(path, regulariser):
+    notch = Taps(torch.tensor([[1.0], [-1.0]]).expand(2, 32) + 0j)
+    sent = complex_noise(32, dtype=torch.complex64)
+    estimate, error = mmse_solve(notch, notch(sent), torch.tensor([regulariser]))
+    torch.testing.assert_close(estimate, sent - sent.mean(), atol=5e-3, rtol=0)
+    assert error.item() == pytest.approx(1 / 32, rel=0.02)
+
+
+def test_a_long_frame_in_single_precision_leaves_a_small_residual():
+    taps, samples, regulariser = system(2, 3, 4096, widely=True)
+    estimate, error = mmse_solve(*cast((taps, samples, regulariser), torch.float32))
+    residual = taps.adjoint(samples - taps(estimate.to(samples))) - regulariser * estimate
+    assert residual.abs().max() < 1e-4
+    torch.testing.assert_close(error, mmse_solve(taps, samples, regulariser)[1].float())
+
+
+def test_short_frames_and_wide_bands_go_dense():
+    assert [block_size(*shape) for shape in [(64, 3), (16, 3), (64, 20), (1024, 20)]] == [
+        8,
+        16,
+        64,
+        38,
+    ]
+
+
+def solve_with_threads(threads, arguments):
+    torch.set_num_threads(threads)
+    try:
+        with torch.no_grad():
+            return [part.numpy() for part in cpu.KernelSolve.apply(*arguments)]
+    finally:
+        torch.set_num_threads(1)
+
+
+@pytest.mark.filterwarnings("ignore:.*multi-threaded.*:DeprecationWarning")
+def test_threads_follow_torch_change_nothing_and_survive_a_fork(monkeypatch):
+    taps, samples, regulariser = system(100, 3, 16, widely=False)
+    arguments = (taps.direct, None, regulariser[:, 0], samples[:, None], True)
+    ranges, solve = [], cpu.kernel.solve
+    monkeypatch.setattr(cpu, "_ENTRIES_PER_THREAD", 1)
+    monkeypatch.setattr(
+        cpu.kernel, "solve", lambda *given: (ranges.append(given[:2]), solve(*given))
+    )
+    serial, threaded = solve_with_threads(1, arguments), solve_with_threads(3, arguments)
+    assert sorted(ranges) == [(0, 32), (0, 100), (32, 64), (64, 100)]
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        forked = pool.apply_async(solve_with_threads, (2, arguments)).get(timeout=60)
+    for other in (threaded, forked):
+        torch.testing.assert_close(other, serial, atol=0, rtol=0)
