@@ -11,7 +11,7 @@ from typing import Any
 
 import h5py
 import numpy as np
-import scipy.io
+import scipy  # loads scipy.io on first use
 
 from afdm_torch.errors import InputError
 from afdm_torch.recordings.files import check_readable, parsing

@@ -104,6 +104,18 @@ def adjoint(number: Number) -> Number:
     return number.linear(lambda m: [m[0], -m[1]] if len(m) == 2 else [m[0], m[2], m[1], m[3]])
 
 
+def hermitian(number: Number) -> Number:
+    """The self-adjoint part."""
+
+    def rule(m: Parts) -> Parts:
+        if len(m) == 2:
+            return [m[0], m[0].full(0)]
+        shared = (m[1] + m[2]) * m[0].full(0.5)
+        return [m[0], shared, shared, m[3]]
+
+    return number.linear(rule)
+
+
 def inverse(pivot: Number) -> Number:
     """Invert a self-adjoint value."""
     m, one = pivot.value, pivot.value[0].full(1)

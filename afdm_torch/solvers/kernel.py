@@ -3,6 +3,8 @@
 G = HᴴH + λI is cyclically banded. In the order 0, N−1, 1, N−2, … it is plainly banded with
 half-width 2L, and `band[i, d]` holds G[i, i − d]. Entries are complex numbers or, for a widely
 linear H, real 2×2 blocks. Arguments and results are flat rows of reals, one row for each frame.
+
+numba's cache watches this file only: touch it after editing `lanes` or `algebra`.
 """
 
 from __future__ import annotations
@@ -19,6 +21,7 @@ from afdm_torch.solvers.lanes import (
     as_matrix,
     direct_part,
     flush,
+    hermitian,
     identity_like,
     image_part,
     inverse,
@@ -105,7 +108,7 @@ def _factorise(band: Array, row: Array, size: int, width: int) -> None:
             store(row, (0, d), entry)
             store(band, (i, d), factor)
             pivot -= entry * adjoint(factor)
-        store(band, (i, 0), inverse(pivot))
+        store(band, (i, 0), inverse(hermitian(pivot)))
 
 
 @_inner
@@ -142,7 +145,8 @@ def _invert(band: Array, row: Array, size: int, width: int, trace: Array) -> Non
                 entry -= adjoint(load(band, (j + e, e - d))) * load(row, (0, e))
             store(band, (j + d, d), flush(entry))
             diagonal -= adjoint(entry) * load(row, (0, d))
-        store(band, (j, 0), diagonal)
+        # Any skew part that rounding leaves would grow exponentially down the band.
+        store(band, (j, 0), hermitian(diagonal))
         partial += mean_diagonal(diagonal)
         # Summing in stages keeps long frames accurate in single precision.
         if j % 64 == 0:
@@ -240,7 +244,7 @@ def sum_diagonals(
                 entry = load(row, (0, 0)) if i == j else zero_like(load(row, (0, 0)))
                 for d in range(1, reach + 1):
                     entry -= load(recent, (i, slots[d])) * load(row, (0, d))
-                entry = flush(entry)
+                entry = hermitian(entry) if i == j else flush(entry)
                 store(recent, (i, slots[0]), entry)
                 if i - j <= reach:
                     store(recent, (j, slots[i - j]), adjoint(entry))

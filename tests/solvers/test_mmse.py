@@ -5,12 +5,12 @@ import torch
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from afdm_torch import AFDM, OFDM, OTFS, Taps, mmse_solve
+from afdm_torch import AFDM, OFDM, OTFS, Link, Taps, mmse_solve
 from afdm_torch.solvers import cpu, mmse
 from afdm_torch.solvers.blocked import block_size
 from afdm_torch.solvers.mmse import symbol_errors
 from afdm_torch.tensors import cast
-from tests.oracles import augmented, complex_noise
+from tests.oracles import augmented, complex_noise, frames_of
 
 
 @pytest.fixture(params=["kernel", "torch"], scope="module")
@@ -111,6 +111,24 @@ def test_a_long_frame_in_single_precision_leaves_a_small_residual():
     residual = taps.adjoint(samples - taps(estimate.to(samples))) - regulariser * estimate
     assert residual.abs().max() < 1e-4
     torch.testing.assert_close(error, mmse_solve(taps, samples, regulariser)[1].float())
+
+
+@pytest.mark.parametrize("widely", [False, True])
+def test_single_precision_is_stable_on_nearly_singular_fading(path, widely):
+    link = Link(OFDM(256))
+    observation = frames_of(link, 32, 40).observation
+    taps = observation.channel
+    taps = taps.after(observation.tx, OFDM(256)) if widely else taps
+    arguments = (taps, observation.samples, 1e-4 * taps.power())
+    upstream = (torch.zeros_like(observation.samples), torch.ones(32, 1))
+    single = with_gradients(mmse_solve, *arguments, upstream)
+    double = with_gradients(mmse_solve, *cast((*arguments, upstream), torch.float64))
+    for ours, exact in zip(single, double, strict=True):
+        assert (ours - exact).norm() <= 0.01 * exact.norm()
+    if mmse._KERNEL_MAX_HALF_WIDTH > 0:
+        errors = symbol_errors(taps, arguments[2], OFDM(256))
+        exact = symbol_errors(*cast((taps, arguments[2]), torch.float64), OFDM(256))
+        torch.testing.assert_close(errors.double(), exact, rtol=0.01, atol=0)
 
 
 def test_short_frames_and_wide_bands_go_dense():
