@@ -51,7 +51,7 @@ def map_tensors(function: Callable[[Tensor], Tensor], value: T) -> T:
         mapped = tuple(map_tensors(function, item) for item in value)
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
         fields = {name: map_tensors(function, item) for name, item in vars(value).items()}
-        mapped = dataclasses.replace(value, **fields)
+        mapped = type(value)(**fields)
     return mapped
 
 
@@ -59,9 +59,10 @@ def cast(value: T, precision: torch.dtype, device: torch.device | None = None) -
     """Give the real and complex tensors in `value` the precision of a real dtype."""
 
     def convert(tensor: Tensor) -> Tensor:
-        if tensor.is_complex():
-            return tensor.to(device, precision.to_complex())
-        return tensor.to(device, precision if tensor.is_floating_point() else None)
+        dtype = precision if tensor.is_floating_point() else tensor.dtype
+        dtype = precision.to_complex() if tensor.is_complex() else dtype
+        unchanged = dtype == tensor.dtype and device in (None, tensor.device)
+        return tensor if unchanged else tensor.to(device, dtype)
 
     return map_tensors(convert, value)
 

@@ -74,9 +74,12 @@ def count_errors(name: str, receiver: Receiver, frames: Frames, source: FrameSou
 
 
 def _cross_entropy(llrs: Tensor, bits: Tensor) -> float:
+    # The LLR against the true bit costs softplus, spelled out here: torch's own is several times
+    # slower, and meets denormal numbers.
     against = bits.to(llrs.dtype).mul_(-2).add_(1).mul_(llrs)
-    # softplus, spelled out: torch's own is several times slower, and meets denormal numbers.
-    gentle = against.abs().clamp_max_(30).neg_().exp_().add_(1).log_().sum()
+    factors = against.abs().clamp_max_(30).neg_().exp_().add_(1)
+    # Each lies between 1 and 2, so a product of a few shares one logarithm.
+    gentle = factors.reshape(math.gcd(factors.numel(), 16), -1).prod(0).log_().sum()
     return float(gentle + against.clamp_(0, 1e6).sum()) / (llrs.shape[-1] * math.log(2))
 
 

@@ -64,7 +64,8 @@ class IQImbalance:
     def __call__(self, samples: Tensor) -> Tensor:
         """Distort `[..., N]` samples, with silence before the first."""
         mirrored = samples.conj_physical()
-        output = torch.addcmul(self.direct[..., :1] * samples, self.image[..., :1], mirrored)
+        first = self.narrowband()
+        output = torch.addcmul(first.direct * samples, first.image, mirrored)
         for lag in range(1, min(self.memory + 1, samples.shape[-1])):
             echo = self.direct[..., lag, None] * samples + self.image[..., lag, None] * mirrored
             output = output + pad(echo[..., :-lag], (lag, 0))
@@ -72,7 +73,7 @@ class IQImbalance:
 
     def narrowband(self) -> IQImbalance:
         """The first tap alone: the best memoryless fit for a white signal."""
-        return IQImbalance(self.direct[..., :1], self.image[..., :1])
+        return IQImbalance(self.direct[..., :1], self.image[..., :1]) if self.memory else self
 
     def inverse(self, taps: int = 16) -> IQImbalance:
         """Return the imbalance that undoes this one (Liu et al., eq. 24).

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from afdm_torch.errors import InputError, check_choice, check_number, under_key
 from afdm_torch.link.imbalance import CONVENTIONS, IQImbalance, alpha_from_db
+from afdm_torch.tensors import map_tensors
 
 MAX_FILTER_TAPS = 16
 _MAX_ALPHA = 0.99
@@ -117,21 +119,17 @@ class Radios:
 
     def draw(self, frames: int, generator: torch.Generator) -> tuple[IQImbalance, IQImbalance]:
         """Return the Tx and Rx imbalance of each frame, `[frames, taps]`, in double precision."""
+        ends = self._extreme_ends
         if self.per_frame:
             shares = 2 * torch.rand(2, frames, 2, generator=generator).double() - 1
-        else:
-            shares = torch.ones(2, 1, 2, dtype=torch.float64)
-        tx, rx = (
-            IQImbalance(drawn.direct.expand(frames, -1), drawn.image.expand(frames, -1))
-            for drawn in map(Mixer._imbalance, (self.tx, self.rx), shares, [self.convention] * 2)
-        )
-        return tx, rx
+            ends = self._ends_at(*shares)
+        return map_tensors(lambda taps: taps.expand(frames, -1), ends)
 
     def summary(self) -> str:
         """One line with the image rejection at both ends."""
         tx, rx = (
             f"{worst:.1f} dB" if math.isfinite(worst) else "infinite"
-            for worst in (end.image_rejection_db().min().item() for end in self._extreme_ends())
+            for worst in (end.image_rejection_db().min().item() for end in self._extreme_ends)
         )
         return f"image rejection{', worst frame' if self.per_frame else ''}: Tx {tx}, Rx {rx}"
 
@@ -143,8 +141,14 @@ class Radios:
         shares = [[1.0, 1.0], [-1.0, -1.0]] if self.per_frame else [[1.0, 1.0]]
         return torch.tensor(shares, dtype=torch.float64)
 
-    def _extreme_ends(self) -> list[IQImbalance]:
-        return [end._imbalance(self._extremes(), self.convention) for end in (self.tx, self.rx)]
+    @cached_property
+    def _extreme_ends(self) -> tuple[IQImbalance, IQImbalance]:
+        with torch.inference_mode(False):
+            return self._ends_at(self._extremes(), self._extremes())
+
+    def _ends_at(self, tx_shares: Tensor, rx_shares: Tensor) -> tuple[IQImbalance, IQImbalance]:
+        convention = self.convention
+        return self.tx._imbalance(tx_shares, convention), self.rx._imbalance(rx_shares, convention)
 
 
 def _branch_filter(key: str, taps: Sequence[float]) -> list[float]:

@@ -14,7 +14,7 @@ from afdm_torch.link.observation import Frames, Knows
 from afdm_torch.seeding import seeded_generator
 
 # Sized for the cache. The frames of a seed depend on these, so stored runs pin them.
-_BATCH_SAMPLES, _MIN_BATCH, _MAX_BATCH = 2**16, 16, 4096
+_BATCH_SAMPLES, _MIN_BATCH, _MAX_BATCH = 2**17, 16, 4096
 CALIBRATION_SNR_DB = 30.0
 
 

@@ -35,7 +35,13 @@ from afdm_torch.solvers.lanes import (
 Array = Any  # an array, or a pair of them that carries derivatives
 
 _inner = njit(nogil=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
-_entry = njit(nogil=True, error_model="numpy", cache=True)
+
+
+def _entry(function: Any) -> Any:
+    try:
+        return njit(function, nogil=True, error_model="numpy", cache=True)
+    except RuntimeError:  # no folder is writable, so each process compiles for itself
+        return njit(function, nogil=True, error_model="numpy")
 
 
 @_inner

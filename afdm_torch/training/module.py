@@ -106,6 +106,9 @@ class ReceiverTraining(LightningModule):
             self.best = {"loss": loss, "ber": ber}
         if not self.trainer.is_global_zero:
             return
+        if self.trainer.progress_bar_callback is None:
+            rates = ", ".join(f"{point.ber:.2e} at {point.snr_db:g} dB" for point in points)
+            print(f"step {self.global_step}: validation BER {rates}", flush=True)
         if improved:
             write_checkpoint(self.plan.folder / "best.ckpt", self._record())
         if isinstance(self.logger, TensorBoardLogger):

@@ -1,0 +1,51 @@
+"""Evaluate every shipped checkpoint on its training link, and rewrite the model cards."""
+
+from hydra import compose, initialize_config_module
+
+import afdm_torch as afdm
+from afdm_torch.cli.build import build_link
+from afdm_torch.learned.checkpoints import SHIPPED_FOLDER, read_checkpoint
+from afdm_torch.storage import write_text
+
+SYMBOLS_PER_POINT = 2**20
+HEADER = """# Model cards
+
+`python scripts/model_cards.py` writes this page. Each table is measured on the link that the
+checkpoint was trained on, with test frames of seed 0, which neither training nor the choice of
+checkpoint sees. All frames are simulated. SNR is Es/N0; `<` marks the 95% upper bound of a point
+without errors. [docs/learned.md](../../docs/learned.md) compares the receivers in the paper's
+set-up.
+"""
+
+
+def card(name: str) -> str:
+    stored = read_checkpoint(SHIPPED_FOLDER / f"{name}.ckpt")
+    with initialize_config_module("afdm_torch.conf", version_base="1.3"):
+        link = build_link(compose("train", [f"experiment={name}"]))
+    receiver, training = afdm.load_receiver(name, link), stored.training
+    recipe = training["settings"]["recipe"]
+    rivals = {"cascade": afdm.Cascade, "blind_em": afdm.BlindEM}
+    receivers = {name: receiver} | {key: kind(link.frame_format) for key, kind in rivals.items()}
+    frames = SYMBOLS_PER_POINT // link.frame_format.size
+    stop = afdm.StopRule(max_frames=frames, precision=0)
+    results = afdm.evaluate(link, receivers, recipe["validation_snr_db"], stop=stop)
+    tx, spread = link.radios.tx, "±" * link.radios.per_frame
+    facts = {
+        "Model": f"`{stored.model}`, "
+        + ", ".join(f"{key}={value}" for key, value in stored.arguments.items())
+        + f"; {sum(weights.numel() for weights in receiver.parameters()):,} parameters",
+        "Link": link.summary().replace("\n", "; "),
+        "Range": f"{spread}{tx.amplitude_db:g} dB and {spread}{tx.phase_deg:g}° at each end, "
+        f"SNR {stored.snr_db[0]:g} to {stored.snr_db[1]:g} dB",
+        "Training": f"{training['steps']:,} steps of {recipe['batch_size']} frames, learning rate "
+        f"{recipe['learning_rate']:g}, seed {training['settings']['seed']}; the weights are those "
+        f"of step {training['step']:,}",
+        "Retrain": f"`afdm-train experiment={name}` ([overlay](../conf/experiment/{name}.yaml))",
+    }
+    lines = "\n".join(f"- {key}: {text}." for key, text in facts.items())
+    return f"## {name}\n\n{lines}\n\nBER on {frames:,} frames a point:\n\n{results.table()}\n"
+
+
+if __name__ == "__main__":
+    cards = [card(path.stem) for path in sorted(SHIPPED_FOLDER.glob("*.ckpt"))]
+    write_text(SHIPPED_FOLDER / "README.md", "\n".join([HEADER, *cards]))

@@ -1,0 +1,49 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+import afdm_torch
+from afdm_torch.cli.config_files import PACKAGED, options, read_yaml
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_the_notebook_tour_runs(tmp_path):
+    notebook = nbformat.read(ROOT / "examples/tour.ipynb", as_version=4)
+    NotebookClient(notebook, timeout=240, resources={"metadata": {"path": tmp_path}}).execute()
+    table, plot = (cell.outputs[-1] for cell in notebook.cells[-2:])
+    assert "| learned_unfolded |" in table.text
+    assert "image/png" in plot.data
+
+
+def test_the_api_reference_covers_every_public_name(tmp_path):
+    subprocess.run([sys.executable, ROOT / "scripts/api_docs.py", tmp_path], check=True)
+    page = (tmp_path / "afdm_torch.html").read_text()
+    for name in afdm_torch.__all__:
+        assert f'id="{name}"' in page
+        assert getattr(afdm_torch, name).__doc__
+
+
+def test_links_between_pages_resolve():
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("afdm_torch/*/README.md")]
+    targets = [
+        page.parent / target
+        for page in pages
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    ]
+    assert targets
+    assert [target for target in targets if not target.exists()] == []
+
+
+def test_the_configuration_page_names_every_key_and_option():
+    page = (ROOT / "docs/configuration.md").read_text() + (ROOT / "docs/receivers.md").read_text()
+    keys = {
+        key for name in ("link", "eval", "train") for key in read_yaml(PACKAGED / f"{name}.yaml")
+    }
+    for group in ("waveform", "channel", "iqi", "csi", "code", "impairments", "receiver", "model"):
+        keys |= set(options(group, [PACKAGED]))
+    assert [key for key in keys - {"defaults", "hydra"} if f"`{key}" not in page] == []

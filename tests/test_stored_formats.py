@@ -1,0 +1,49 @@
+"""Files written by release 0.1 keep opening. Add fixtures for new versions; never redo these."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+from afdm_torch import Link, Results, load_receiver
+from afdm_torch.cli.runs import find_runs
+from afdm_torch.learned.checkpoints import read_checkpoint
+from afdm_torch.link.source import Simulation
+from afdm_torch.training.validation import Validation
+
+FIXTURES = Path(__file__).parent / "fixtures"
+EVALUATION = "afdm-eval receivers=[cascade,vamp] snr_db=10 stop.precision=0"
+TRAINING = (
+    "afdm-train model=learned_unfolded model.layers=2 model.width=4 recipe.batch_size=8 "
+    "recipe.learning_rate=0.05 recipe.validation_snr_db=10 recipe.validation_frames=64"
+)
+
+
+def test_version_1_results_and_config_open():
+    (run,) = find_runs([FIXTURES / "evaluation_v1"])
+    assert (run.settings["waveform"], run.settings["iqi.tx.amplitude_db"]) == ("afdm", 1.0)
+    point = run.results["cascade", 10]
+    assert (point.frames, point.ber) == (2100, point.bit_errors / point.bits)
+    assert point.ber_low < 4.294e-2 < point.ber_high
+
+
+def test_a_version_1_run_extends_with_the_frames_that_it_began_with(command):
+    shutil.copytree(FIXTURES / "evaluation_v1", "old")
+    for folder in ("old", "new"):
+        command(f"{EVALUATION} stop.max_frames=2200 output_dir={folder}")
+    old, new = (Results.from_csv(f"{folder}/results.csv").points for folder in ("old", "new"))
+    # Another processor may round an LLR to the other side of zero.
+    assert [p.bit_errors for p in old] == pytest.approx([p.bit_errors for p in new], abs=3)
+
+
+def test_a_version_1_checkpoint_gives_the_validation_loss_that_it_recorded():
+    path, source = FIXTURES / "training_v1/best.ckpt", Simulation(Link())
+    validation = Validation(source, source._validation_set(0, 64, [10.0]))
+    _, loss = validation.score("old", load_receiver(path, source))
+    assert loss == pytest.approx(read_checkpoint(path).training["best"]["loss"], rel=1e-3)
+
+
+def test_a_version_1_training_run_resumes(command):
+    shutil.copytree(FIXTURES / "training_v1", "old")
+    assert "resuming at step 6" in command(f"{TRAINING} trainer.max_steps=8 output_dir=old")
+    assert read_checkpoint(Path("old/last.ckpt")).training["step"] == 8
