@@ -64,7 +64,7 @@ def _ber(constellation: Constellation, cases: Conditions, variance: Tensor) -> T
     distances, costs = (part.to(variance) for part in levels.crossings())
     # A quarter turn maps the constellation onto itself, so the real axis stands for both.
     real = levels.amplitudes.to(variance)
-    imaginary = real if constellation.axes == 2 else real.new_zeros(1)
+    imaginary = real if constellation._axes == 2 else real.new_zeros(1)
     points = real + 1j * imaginary[:, None]
     bias = ((both.direct[..., None] - 1) * points).real
     margins = (distances - bias[..., None]) * distances.sign()

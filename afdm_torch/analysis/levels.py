@@ -23,9 +23,9 @@ class Levels:
     @classmethod
     def of(cls, constellation: Constellation) -> Levels:
         """The real axis; a square constellation's imaginary one is the same."""
-        labels = binary_labels(constellation.bits_per_symbol // constellation.axes)
+        labels = binary_labels(constellation.bits_per_symbol // constellation._axes)
         diagonal = constellation.map(
-            labels.repeat_interleave(constellation.axes, -1), torch.complex128
+            labels.repeat_interleave(constellation._axes, -1), torch.complex128
         )
         amplitudes, order = diagonal.real[:, 0].sort()
         return cls(amplitudes, (labels[order, None] != labels[order]).sum(-1).double())

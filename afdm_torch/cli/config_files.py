@@ -22,6 +22,7 @@ PACKAGED = Path(__file__).parents[1] / "conf"
 _RANGE = re.compile(
     r"""(["'][^\n]*?["'])|(?<![^\s\[,])(-?[\d.]+(?::-?[\d.]+){1,2})(?=\s*(?:[\],}#]|$))""", re.M
 )
+_PACKAGE_HEADER = re.compile(r"^#\s*@package\s+(\S+)", re.M)
 
 
 def read_yaml(path: Path) -> DictConfig:
@@ -60,11 +61,15 @@ class FileConfigSource(file_config_source.FileConfigSource):
         path = Path(self.path) / self._normalize_file_name(config_path)
         if not path.is_file():
             return super().load_config(config_path)
+        # Hydra stops looking for the header at a `---` or an ordinary comment, and an overlay
+        # without one would have no effect.
+        header = _PACKAGE_HEADER.search(read_text(path))
+        is_overlay = config_path.startswith(("experiment/", "recipe/"))
         return ConfigResult(
             config=read_yaml(path),
             path=f"{self.scheme()}://{self.path}",
             provider=self.provider,
-            header=self._get_header_dict(read_text(path)),
+            header={"package": header[1] if header else "_global_" if is_overlay else None},
         )
 
 

@@ -38,6 +38,7 @@ usage: afdm-eval [--config-dir DIR] [--multirun] [key=value ...]
   channel     doubly_selective awgn tdl
   iqi         paper none random frequency_selective; .tx.amplitude_db .rx.phase_deg ...
   csi         perfect pilot
+  theory      abep union_bound matched_filter ...: analytical curves in the plot
   data        a .npz or .mat file of frames, instead of the simulation
   output_dir  gets results.csv, ber.png, ber.pdf and TensorBoard events; run again to resume
 

@@ -157,7 +157,7 @@ class Results:
             raise InputError(f"{path} is no results file: line 1 names no column '{missing[0]}'")
         points = []
         for row in reader:
-            if not any(row.values()):
+            if not any(str(cell or "").strip() for cell in row.values()):
                 continue
             place = f"{path}, line {reader.line_num}"
             check_format_version(path, _parse(row, "format_version", "int", place), FORMAT_VERSION)
@@ -216,7 +216,7 @@ def _parse(row: Mapping[str, str | None], column: str, kind: str, place: str) ->
     if cell is None:
         raise InputError(f"{place} ends before the column '{column}'")
     if kind == "str":
-        return cell.removeprefix("'")
+        return cell.removeprefix("'") if column == "receiver" else cell.strip().removeprefix("'")
     if not cell.strip() and "None" in kind:
         return None
     try:

@@ -37,8 +37,8 @@ class Constellation:
     def __init__(self, name: str = "qpsk") -> None:
         self.name = check_choice("modulation", name, BITS_PER_SYMBOL)
         self.bits_per_symbol = BITS_PER_SYMBOL[self.name]
-        self.axes = min(self.bits_per_symbol, 2)
-        self._axis_bits = self.bits_per_symbol // self.axes
+        self._axes = min(self.bits_per_symbol, 2)
+        self._axis_bits = self.bits_per_symbol // self._axes
 
     def __repr__(self) -> str:
         return f"Constellation({self.name!r})"
@@ -52,27 +52,27 @@ class Constellation:
         if bits.shape[-1] % self.bits_per_symbol:
             raise InputError(f"{bits.shape[-1]} bits are no whole number of {self.name} symbols")
         signs = 1 - 2 * bits.to(dtype.to_real())
-        return self._from_axes(_amplitudes(self._by_axis(signs), self.axes))
+        return self._from_axes(_amplitudes(self._by_axis(signs), self._axes))
 
     def llrs(self, estimate: Gaussian) -> Tensor:
         """Return ln P(1)/P(0) for each bit, `[..., N·bits_per_symbol]`."""
-        return self.axis_llrs(self._to_axes(estimate.mean), estimate.variance[..., None] / 2)
+        return self._axis_llrs(self._to_axes(estimate.mean), estimate.variance[..., None] / 2)
 
     def denoise(self, estimate: Gaussian) -> Gaussian:
         """Return the posterior mean and variance of each symbol."""
         values, variance = self._to_axes(estimate.mean), estimate.variance[..., None] / 2
-        return self._join(*self.axis_posterior(values, variance))
+        return self._join(*self._axis_posterior(values, variance))
 
     def soft_symbols(self, llrs: Tensor) -> Gaussian:
         """Return the mean and variance of symbols whose bits are independent with these LLRs."""
-        labels, levels = _pam(self._axis_bits, self.axes, llrs.dtype, llrs.device)
+        labels, levels = _pam(self._axis_bits, self._axes, llrs.dtype, llrs.device)
         logits = torch.einsum("kb,...ba->k...a", labels, self._by_axis(llrs))
         return self._join(*_moments(logits, levels))
 
-    def axis_llrs(self, values: Tensor, variance: Tensor) -> Tensor:
+    def _axis_llrs(self, values: Tensor, variance: Tensor) -> Tensor:
         """LLRs from real estimates `[..., N, axes]` and their variances."""
         if self._axis_bits == 1:
-            return (values * (-2 / math.sqrt(self.axes) / variance)).flatten(-2)
+            return (values * (-2 / math.sqrt(self._axes) / variance)).flatten(-2)
         logits = self._logits(values, variance).unflatten(0, (2,) * self._axis_bits)
         llrs = []
         for bit in range(self._axis_bits):
@@ -80,33 +80,33 @@ class Constellation:
             llrs.append(one - zero)
         return torch.stack(llrs, -2).flatten(-3)
 
-    def axis_posterior(self, values: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    def _axis_posterior(self, values: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Posterior means and variances from real estimates `[..., N, axes]`."""
         if self._axis_bits == 1:
-            level = 1 / math.sqrt(self.axes)
+            level = 1 / math.sqrt(self._axes)
             sign = torch.tanh(values * (level / variance))
-            return level * sign, (1 - sign.square()) / self.axes
-        _, levels = _pam(self._axis_bits, self.axes, values.dtype, values.device)
+            return level * sign, (1 - sign.square()) / self._axes
+        _, levels = _pam(self._axis_bits, self._axes, values.dtype, values.device)
         return _moments(self._logits(values, variance), levels)
 
     def _logits(self, values: Tensor, variance: Tensor) -> Tensor:
         # Levels lead, since torch reduces a short last dimension slowly.
-        _, levels = _pam(self._axis_bits, self.axes, values.dtype, values.device)
+        _, levels = _pam(self._axis_bits, self._axes, values.dtype, values.device)
         return (values - levels.view(-1, *[1] * values.ndim)).square() * (-0.5 / variance)
 
     def _by_axis(self, bits: Tensor) -> Tensor:
-        return bits.unflatten(-1, (-1, self._axis_bits, self.axes))
+        return bits.unflatten(-1, (-1, self._axis_bits, self._axes))
 
     def _to_axes(self, symbols: Tensor) -> Tensor:
-        return torch.view_as_real(symbols.resolve_conj())[..., : self.axes]
+        return torch.view_as_real(symbols.resolve_conj())[..., : self._axes]
 
     def _from_axes(self, values: Tensor) -> Tensor:
-        if self.axes == 1:
+        if self._axes == 1:
             return values[..., 0].to(values.dtype.to_complex())
         return torch.view_as_complex(values.contiguous())
 
     def _join(self, mean: Tensor, variance: Tensor) -> Gaussian:
-        total = variance[..., 0] if self.axes == 1 else variance[..., 0] + variance[..., 1]
+        total = variance[..., 0] if self._axes == 1 else variance[..., 0] + variance[..., 1]
         return Gaussian(self._from_axes(mean), total)
 
 

@@ -64,7 +64,7 @@ class BlindEM(JointReceiver):
         tuning = self._tuning
         alpha = circularity(observation.samples).real / 2 * tuning.circularity_share
         zero = torch.zeros_like(alpha)
-        if self.frame_format.constellation.axes == 1:
+        if self.frame_format.constellation._axes == 1:
             alpha = zero
         noise = observation.noise_variance + tuning.first_image_power * channel_power
         return Guess(torch.cat([zero, zero, alpha, zero], -1), noise)

@@ -62,7 +62,7 @@ class CircularityCompensator(Cascade):
 
     def __init__(self, frame_format: FrameFormat) -> None:
         super().__init__(frame_format)
-        if frame_format.constellation.axes == 1:
+        if frame_format.constellation._axes == 1:
             raise InputError(
                 "BPSK is improper itself, so its circularity says nothing of the radio"
             )

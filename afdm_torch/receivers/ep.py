@@ -49,7 +49,7 @@ class EP(Receiver):
     def _propagate(self, samples: Tensor, taps: Taps, noise: Tensor) -> Tensor:
         frame_format, constellation = self.frame_format, self.frame_format.constellation
         pulses = frame_format.data(torch.eye(frame_format.size).to(samples)).mT
-        pulses = torch.stack([pulses, 1j * pulses][: constellation.axes], 1).flatten(0, 1)
+        pulses = torch.stack([pulses, 1j * pulses][: constellation._axes], 1).flatten(0, 1)
         columns = torch.view_as_real(responses(frame_format.waveform, taps, pulses)).flatten(-2)
         weighted = columns * (2 / noise[..., None])
         gram = weighted @ columns.mT
@@ -57,17 +57,17 @@ class EP(Receiver):
         floor = 0.01 * noise / taps.power().clamp_min(noise)
 
         def by_axis(belief: Gaussian) -> list[Tensor]:
-            return [part.unflatten(-1, (-1, constellation.axes)) for part in vars(belief).values()]
+            return [part.unflatten(-1, (-1, constellation._axes)) for part in vars(belief).values()]
 
         prior = Gaussian(
-            torch.zeros_like(matched), torch.full_like(matched, 1 / constellation.axes)
+            torch.zeros_like(matched), torch.full_like(matched, 1 / constellation._axes)
         )
         for _ in range(self.iterations):
             estimate = cavity(gram, matched, prior)
-            mean, variance = constellation.axis_posterior(*by_axis(estimate))
+            mean, variance = constellation._axis_posterior(*by_axis(estimate))
             posterior = Gaussian(mean.flatten(-2), variance.flatten(-2))
             prior = refresh_prior(prior, estimate, posterior, self.damping, floor)
-        return constellation.axis_llrs(*by_axis(estimate))
+        return constellation._axis_llrs(*by_axis(estimate))
 
 
 def cavity(gram: Tensor, matched: Tensor, prior: Gaussian) -> Gaussian:

@@ -14,7 +14,7 @@ from afdm_torch.link.radios import MAX_FILTER_TAPS
 from afdm_torch.receivers.cascade import Cascade
 from afdm_torch.tensors import cast
 
-_ROUNDS = 12
+_ROUNDS, _RIDGE = 6, 1e-4
 
 
 class FIRCascade(Cascade):
@@ -37,38 +37,44 @@ class FIRCascade(Cascade):
 
     @torch.no_grad()
     def calibrate(self, frames: Frames) -> None:
-        """Fit the Rx and the Tx filters in turns, on a flat batch of frames."""
+        """Fit both mixers to a flat batch of frames, by Gauss–Newton from ideal radios.
+
+        A filter acts much alike at either end, so fitting the ends in turns would crawl.
+        """
         observation = cast(frames.observation.restricted_to(self.knows), torch.float64)
-        waveform, count = self.frame_format.waveform, self.memory + 1
+        waveform, noise = self.frame_format.waveform, observation.noise_variance
         symbols = self.frame_format.symbols(frames.bits, torch.complex128)
-        known = Gaussian(symbols, torch.zeros_like(symbols.real))
-        sent = waveform.modulate(symbols)
-        units = [IQImbalance(*unit.chunk(2)) for unit in torch.eye(2 * count).to(sent)]
-        tx = rx = units[0]
+        known, sent = Gaussian(symbols, torch.zeros_like(symbols.real)), waveform.modulate(symbols)
+        filters = torch.zeros_like(self.filters, dtype=torch.float64)
+        filters[:, 0, 0, 0] = 1
+        units = _mixers(torch.eye(filters[0].numel()).to(filters).view(-1, *filters.shape[1:]))
         for _ in range(_ROUNDS):
+            tx, rx = _mixers(filters)
             channel = observation.channel
             if channel is None:
-                noise = observation.noise_variance
                 channel = self._channel_estimator(observation.undo_rx(rx), known, noise, tx).taps
             arrived = channel.after(tx, waveform)(sent)
-            rx = self._fit([unit(arrived) for unit in units], observation.samples)
-            echoes = [channel.after(unit, waveform)(sent) for unit in units]
-            tx = self._fit(echoes, observation.undo_rx(rx))
-        fitted = torch.stack([torch.stack([end.direct, end.image]) for end in (tx, rx)])
-        self.filters.copy_(torch.view_as_real(fitted))
+            columns = [rx(channel.after(unit, waveform)(sent)) for unit in units]
+            columns += [unit(arrived) for unit in units]
+            filters += self._step(columns, observation.samples - rx(arrived)).view_as(filters)
+        self.filters.copy_(filters)
         self._calibrated = True
 
-    def _fit(self, columns: list[Tensor], target: Tensor) -> IQImbalance:
+    def _step(self, columns: list[Tensor], residual: Tensor) -> Tensor:
         # The first samples depend on the prefix, which the columns leave out.
-        design = torch.stack(columns, -1)[:, self.memory :].flatten(0, 1)
-        gram = design.mH @ design
-        # The ridge settles what improper symbols, whose image equals them, leave open.
-        gram = gram + 1e-12 * gram[0, 0] * torch.eye(len(gram), device=gram.device)
-        taps = torch.linalg.solve(gram, design.mH @ target[:, self.memory :].flatten())
-        return IQImbalance(*taps.chunk(2))
+        rows = torch.stack([part[:, self.memory :] for part in (*columns, residual)])
+        rows = torch.view_as_real(rows).flatten(1)
+        gram, matched = (rows[:-1] @ rows.mT).split(len(columns), -1)
+        # The ridge holds still what frames cannot tell, such as which end a gain belongs to.
+        ridge = _RIDGE * gram[0, 0] * torch.eye(len(gram)).to(gram)
+        return torch.linalg.solve(gram + ridge, matched)
 
     def _assumed_radios(self, observation: Observation) -> tuple[IQImbalance, IQImbalance]:
         if not self._calibrated:
             raise InputError("FIRCascade has not been calibrated: call calibrate(frames) first")
-        tx, rx = torch.view_as_complex(self.filters).to(observation.samples)
-        return IQImbalance(*tx), IQImbalance(*rx)
+        tx, rx = _mixers(self.filters.to(observation.noise_variance))
+        return tx, rx
+
+
+def _mixers(filters: Tensor) -> list[IQImbalance]:
+    return [IQImbalance(*taps) for taps in torch.view_as_complex(filters)]

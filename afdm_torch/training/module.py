@@ -74,9 +74,6 @@ class ReceiverTraining(LightningModule):
         frames = plan.source._validation_set(plan.seed, recipe.validation_frames, snrs)
         self.validation = Validation(plan.source, {snr: self._here(f) for snr, f in frames.items()})
         if isinstance(self.logger, TensorBoardLogger):
-            settings = {"model": plan.checkpoint.model, "steps": plan.steps, "seed": plan.seed}
-            settings |= plan.checkpoint.arguments | vars(recipe) | flatten(plan.checkpoint.link)
-            self.logger.log_hyperparams(settings, self._best_metrics(), step=self.global_step)
             log_layout(self.logger.experiment, list(frames))
 
     def training_step(self, batch: Batch, position: int) -> Tensor:
@@ -112,7 +109,8 @@ class ReceiverTraining(LightningModule):
         if improved:
             write_checkpoint(self.plan.folder / "best.ckpt", self._record())
         if isinstance(self.logger, TensorBoardLogger):
-            self.logger.log_metrics({"val/loss": loss} | self._best_metrics(), self.global_step)
+            self.logger.log_metrics({"val/loss": loss}, self.global_step)
+            self._log_best(self.logger)
             log_validation(
                 self.logger.experiment, self.global_step, self.receiver, points, self.validation
             )
@@ -134,8 +132,16 @@ class ReceiverTraining(LightningModule):
     def _here(self, frames: Any) -> Any:
         return cast(frames, next(self.parameters()).dtype.to_real(), self.device)
 
-    def _best_metrics(self) -> dict[str, float]:
-        return {f"best/val_{name}": v if math.isfinite(v) else 1.0 for name, v in self.best.items()}
+    def _log_best(self, logger: TensorBoardLogger) -> None:
+        """The settings go in with the first scores, since HParams wants its metrics named."""
+        plan, scores = self.plan, {f"best/val_{name}": score for name, score in self.best.items()}
+        if logger.hparams:
+            logger.log_metrics(scores, self.global_step)
+            return
+        settings = {"model": plan.checkpoint.model, "steps": plan.steps, "seed": plan.seed}
+        settings |= plan.checkpoint.arguments | vars(plan.recipe) | flatten(plan.checkpoint.link)
+        given = {key: value for key, value in settings.items() if value is not None}
+        logger.log_hyperparams(given, scores, step=self.global_step)
 
     def _record(self) -> dict[str, Any]:
         template = self.plan.checkpoint

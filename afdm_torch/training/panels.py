@@ -72,7 +72,7 @@ def _constellations(receiver: Receiver, frames: Frames, detection: Detection, sn
     after, title = detection.symbols, "After compensation"
     if after is None:
         after, title = frame_format.soft_symbols(detection.llrs).mean, "After: soft decisions"
-    figure = Figure(figsize=(6.4, 3.5), layout="constrained")
+    figure = Figure(figsize=(6.4, 3.8), layout="constrained")
     figure.suptitle(f"Symbols at {snr:g} dB")
     panels = figure.subplots(1, 2, sharex=True, sharey=True)
     for axes, symbols, name in zip(panels, (before, after), ("Before: MMSE", title), strict=True):

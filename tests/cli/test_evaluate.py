@@ -111,8 +111,7 @@ def test_default_receivers_that_cannot_serve_are_left_out(command):
 )
 def test_users_yaml_in_any_encoding_with_a_matlab_range(command, encoding, newline):
     files = {
-        "experiment/mine": "# @package _global_\n# 3°\nmodulation: QPSK\n"
-        "snr_db: 5:5:15 # dB\nreceivers: [quick]\n",
+        "experiment/mine": "---\n# 3°\nmodulation: QPSK\nsnr_db: 5:5:15 # dB\nreceivers: [quick]\n",
         "receiver/quick": "_target_: afdm_torch.Cascade\n"
         "detector: {_target_: afdm_torch.MRCDetector, iterations: 2}\n",
     }

@@ -8,6 +8,7 @@ from afdm_torch import (
     AFDM,
     EP,
     ML,
+    AWGNChannel,
     MMSE,
     OFDM,
     VAMP,
@@ -164,3 +165,10 @@ def test_fitted_filters_remove_the_narrowband_cascades_floor(pilots):
     assert ber(Cascade(link.frame_format), frames) > 2e-3
     assert ber(receiver, frames) < 2e-4
     assert ber(WidelyLinearMMSE(link.frame_format), frames) < 2e-4
+
+
+def test_filters_are_fitted_even_where_the_channel_cannot_tell_the_ends_apart():
+    link = Link(AFDM(), "64qam", AWGNChannel(), Radios(WIDEBAND, WIDEBAND))
+    receiver = FIRCascade(link.frame_format)
+    receiver.calibrate(frames_of(link, 64, 30, seed=1))
+    assert ber(receiver, frames_of(link, 50, 40)) == 0

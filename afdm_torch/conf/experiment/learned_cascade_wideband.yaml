@@ -6,10 +6,11 @@ defaults:
 
 recipe:
   learning_rate: 5.0e-3
-  snr_db: [5, 45]
-  validation_snr_db: [15, 25, 35]
+  snr_db: [10, 70]
+  snr_emphasis: 1.0
+  validation_snr_db: [20, 35, 50, 65]
   validation_frames: 8192
 trainer:
-  max_steps: 3000
+  max_steps: 4000
   val_check_interval: 500
   gradient_clip_val: 0.05

@@ -4,7 +4,7 @@ defaults:
   - override /iqi: frequency_selective
 
 receivers: [cascade, blind_em, fir_cascade, learned_cascade, wl_mmse]
-snr_db: "10:5:45"
+snr_db: "10:10:70"
 stop:
-  max_frames: 300000
+  max_frames: 200000
   precision: 0.1
