@@ -17,7 +17,7 @@ STOP = afdm.StopRule(max_frames=12_288, precision=0)
 
 
 def measure(tx: afdm.Mixer, rx: afdm.Mixer) -> tuple[float, float, float]:
-    """The BER of cascade and of learned_unfolded, and how many dB earlier vamp reaches the latter."""
+    """The BER of cascade and of learned_unfolded, and the dB that the latter is behind vamp."""
     link = afdm.Link(radios=afdm.Radios(tx, rx))
     receivers = {
         "cascade": afdm.Cascade(link.frame_format),

@@ -11,17 +11,18 @@ import torch
 from scipy.optimize import minimize
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from afdm_torch import BlindEM, Link, Radios, seeded_generator
+from afdm_torch import BlindEM, DoublySelectiveChannel, Link, Radios, seeded_generator
 from afdm_torch.receivers.blind_em import Tuning
 
-# Modulation, radios, SNR in dB, thousands of frames.
+# Modulation, radios, paths, SNR in dB, frames. One path makes the two ends hard to tell apart.
 CASES = [
-    ("qpsk", Radios.random(), 10, 1),
-    ("qpsk", Radios.random(), 15, 3),
-    ("qpsk", Radios.paper(), 15, 3),
-    ("16qam", Radios.random(), 20, 1),
-    ("16qam", Radios.paper(), 24, 1),
-    ("64qam", Radios.random(), 35, 1),
+    ("qpsk", Radios.random(), 4, 6, 300),
+    ("qpsk", Radios.paper(), 4, 10, 700),
+    ("qpsk", Radios.random(), 4, 15, 2000),
+    ("qpsk", Radios.paper(), 4, 15, 2000),
+    ("qpsk", Radios.paper(), 1, 10, 500),
+    ("16qam", Radios.random(), 4, 21, 1000),
+    ("64qam", Radios.random(), 4, 35, 500),
 ]
 
 
@@ -29,9 +30,9 @@ CASES = [
 def main() -> None:
     """Minimise the mean logarithm of the cross-entropy, a smooth stand-in for the BER."""
     cases = []
-    for index, (modulation, radios, snr_db, thousands) in enumerate(CASES):
-        link = Link(modulation=modulation, radios=radios)
-        frames = link.sample(1000 * thousands, snr_db, seeded_generator(0, "tuning", None, index))
+    for index, (modulation, radios, paths, snr_db, count) in enumerate(CASES):
+        link = Link(None, modulation, DoublySelectiveChannel(paths), radios)
+        frames = link.sample(count, snr_db, seeded_generator(0, "tuning", None, index))
         cases.append((BlindEM(link.frame_format), frames))
 
     def cost(logarithms: np.ndarray) -> float:
@@ -45,7 +46,7 @@ def main() -> None:
     start = np.log(astuple(Tuning()))
     simplex = np.vstack([start, start + 0.4 * np.eye(len(start))])
     found = minimize(
-        cost, start, method="Nelder-Mead", options={"initial_simplex": simplex, "maxfev": 250}
+        cost, start, method="Nelder-Mead", options={"initial_simplex": simplex, "maxfev": 220}
     )
     print(f"cost {cost(start):.4f} → {found.fun:.4f}")
     print(Tuning(*(float(f"{value:.2g}") for value in np.exp(found.x))))

@@ -20,23 +20,23 @@ class Tuning:
 
     circularity_share: float = 0.73
     """Of the circularity estimate of the Rx α, for a start."""
-    first_image_power: float = 0.88
+    first_image_power: float = 0.4
     """Over the channel's power: the noise that the unknown images are first taken to add."""
-    alpha_spread: float = 1.8
-    phase_spread: float = 0.0089
+    alpha_spread: float = 0.3
+    phase_spread: float = 0.015
     """The prior's standard deviations of α and θ/2."""
-    relaxation: float = 0.9
+    relaxation: float = 1.0
     """Soft decisions absorb part of the image, so the plain step falls short."""
     doubt_relaxation: float = 0.13
     """More of it while the decisions are unsure."""
     score_share: float = 0.41
     """Of the step that the likelihood with the data integrated out proposes."""
-    step_noise: float = 0.091
+    step_noise: float = 0.15
     """The share of the last step's power that is taken to be still uncompensated."""
-    residual_noise: float = 2.2
+    residual_noise: float = 1.8
     """How many times the residual above the thermal noise counts: MMSE amplifies what is left."""
     estimate_scale: float = 1.2
-    damping: float = 0.085
+    damping: float = 0.13
 
 
 class BlindEM(JointReceiver):

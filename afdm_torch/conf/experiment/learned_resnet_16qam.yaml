@@ -9,4 +9,4 @@ recipe:
   snr_db: [5, 45]
   validation_snr_db: [17, 22, 27, 37]
 trainer:
-  max_steps: 12000
+  max_steps: 8000

@@ -10,4 +10,4 @@ recipe:
   validation_snr_db: [17, 22, 27, 37]
   batch_size: 192
 trainer:
-  max_steps: 3500
+  max_steps: 2500
