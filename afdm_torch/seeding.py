@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -11,6 +13,14 @@ from afdm_torch.errors import check_integer
 
 _TWISTER_WORDS = 624
 _TWISTER_OFFSET = 24  # bytes ahead of the Mersenne Twister's words in torch's CPU state
+
+
+@contextmanager
+def seeded_weights(seed: int) -> Iterator[None]:
+    """Make modules built here start from the same weights, and leave the global generator be."""
+    with torch.random.fork_rng(devices=[]):
+        torch.set_rng_state(seeded_generator(check_seed(seed), "weights").get_state())
+        yield
 
 
 def check_seed(seed: object) -> int:

@@ -40,7 +40,7 @@ def draw(grid: np.ndarray) -> Figure:
     ]
     for index, axes in enumerate(figure.subplots(1, 3, sharey=True)):
         title, norm, factor, style = panels[index]
-        axes.imshow(grid[..., index], norm=norm, cmap="Blues", origin="lower")
+        axes.imshow(grid[..., index], norm=norm, cmap="Blues", origin="lower", aspect="auto")
         for (row, column), value in np.ndenumerate(grid[..., index]):
             colour = "white" if norm(value) > 0.6 else "black"
             axes.text(column, row, f"{value * factor:{style}}", ha="center", va="center", c=colour)

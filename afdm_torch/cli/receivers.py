@@ -18,6 +18,7 @@ from afdm_torch.learned.checkpoints import MODELS, SHIPPED_FOLDER, load_receiver
 from afdm_torch.link.source import FrameSource
 from afdm_torch.receivers.base import Receiver
 from afdm_torch.receivers.fir_cascade import FIRCascade
+from afdm_torch.seeding import check_seed, seeded_weights
 
 DEFAULT_RECEIVERS = ("ideal", "mmse", "wl_mmse_rx", "cascade", "wl_mmse", "learned_unfolded")
 
@@ -39,10 +40,10 @@ def build_receivers(config: DictConfig, source: FrameSource) -> dict[str, Receiv
                 "is no known receiver, and not listed in receivers", f"receiver.{name}"
             )
 
-    receivers = {}
+    receivers, seed = {}, check_seed(config.seed)
     for name in names:
         try:
-            with under_key("receivers", name):
+            with seeded_weights(seed), under_key("receivers", name):
                 receivers[name] = _build_entry(name, config, source)
         except InputError as error:
             if typed is not None:

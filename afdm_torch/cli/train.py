@@ -10,7 +10,7 @@ from afdm_torch.cli.app import job, run_app, save_config
 from afdm_torch.cli.build import build, build_source, construct, precision_of, section
 from afdm_torch.errors import under_key
 from afdm_torch.learned.checkpoints import find_checkpoint, read_checkpoint
-from afdm_torch.seeding import check_seed, seeded_generator
+from afdm_torch.seeding import check_seed, seeded_weights
 
 HELP = """
 Train a learned receiver. With no arguments: learned_cascade in the paper's set-up.
@@ -42,8 +42,7 @@ def main() -> None:
 def _train(config: DictConfig) -> None:
     with job(config, "train") as folder:
         source, seed = build_source(config), check_seed(config.seed)
-        with under_key("model"), torch.random.fork_rng(devices=[]):
-            torch.set_rng_state(seeded_generator(seed, "weights").get_state())
+        with under_key("model"), seeded_weights(seed):
             receiver = build(section(config, "model"), source.frame_format)
         if config.init is not None:
             with under_key("init"):

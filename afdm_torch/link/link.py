@@ -202,7 +202,7 @@ class Link(FullPrecisionModule):
         frame_format = self.frame_format
         lines = [
             f"{frame_format.waveform.name.upper()}, N = {frame_format.size}, "
-            f"{frame_format.constellation.name.upper()}, {self.channel.max_delay + 1} taps, "
+            f"{frame_format.constellation.name.upper()}, L = {self.channel.max_delay}, "
             f"Doppler up to {self.channel.max_doppler:.3g} subcarrier spacings",
             self.radios.summary(),
         ]

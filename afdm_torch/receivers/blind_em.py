@@ -18,25 +18,25 @@ from afdm_torch.receivers.vamp import ITERATIONS
 class Tuning:
     """The constants of `BlindEM`, as `scripts/tune_blind_em.py` found them."""
 
-    circularity_share: float = 0.73
+    circularity_share: float = 0.69
     """Of the circularity estimate of the Rx α, for a start."""
-    first_image_power: float = 0.4
+    first_image_power: float = 1.1
     """Over the channel's power: the noise that the unknown images are first taken to add."""
-    alpha_spread: float = 0.3
-    phase_spread: float = 0.015
+    alpha_spread: float = 0.7
+    phase_spread: float = 0.0087
     """The prior's standard deviations of α and θ/2."""
-    relaxation: float = 1.0
+    relaxation: float = 0.88
     """Soft decisions absorb part of the image, so the plain step falls short."""
     doubt_relaxation: float = 0.13
     """More of it while the decisions are unsure."""
-    score_share: float = 0.41
+    score_share: float = 0.34
     """Of the step that the likelihood with the data integrated out proposes."""
-    step_noise: float = 0.15
+    step_noise: float = 0.24
     """The share of the last step's power that is taken to be still uncompensated."""
-    residual_noise: float = 1.8
+    residual_noise: float = 1.3
     """How many times the residual above the thermal noise counts: MMSE amplifies what is left."""
     estimate_scale: float = 1.2
-    damping: float = 0.13
+    damping: float = 0.084
 
 
 class BlindEM(JointReceiver):

@@ -99,6 +99,14 @@ def test_names_as_people_type_them_and_receivers_made_in_the_config(command):
     assert linear[3] == once[3] > 0
 
 
+def test_a_run_with_untrained_and_calibrated_receivers_resumes(command):
+    line = f"afdm-eval {QUICK} receivers=[fresh,fir_cascade] waveform.size=32"
+    line += " receiver.fresh._target_=afdm_torch.LearnedResNet"
+    command(line)
+    command(line, "snr_db=12")
+    assert len(counts("out")) == 4
+
+
 def test_default_receivers_that_cannot_serve_are_left_out(command):
     printed = command("afdm-eval modulation=64qam snr_db=10 stop.max_frames=16 output_dir=out")
     assert "left out learned_unfolded" in printed
