@@ -48,6 +48,7 @@ class Counter:
         }
 
 
+@torch.no_grad()
 def count_errors(name: str, receiver: Receiver, frames: Frames, source: FrameSource) -> Tally:
     """Run a receiver on a flat batch, and check that it kept the contract."""
     observation = observation_for(receiver, frames)

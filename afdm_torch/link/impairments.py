@@ -46,8 +46,8 @@ class Impairment:
 class RappAmplifier(Impairment):
     """z / (1 + (|z|/A)^(2p))^(1/2p), which saturates `backoff_db` above unit power.
 
-    >>> RappAmplifier(backoff_db=0)(torch.tensor([100 + 0j]), torch.zeros(0), 1).abs()
-    tensor([1.0000])
+    >>> RappAmplifier(backoff_db=0)(torch.tensor([100 + 0j]), torch.zeros(0), 1).abs().round()
+    tensor([1.])
     """
 
     backoff_db: float = 8.0

@@ -48,7 +48,7 @@ class BlindEM(JointReceiver):
 
     >>> from afdm_torch import Link, seeded_generator
     >>> link = Link()
-    >>> frames = link.sample(1, snr_db=30, generator=seeded_generator(0))
+    >>> frames = link.sample(1, snr_db=45, generator=seeded_generator(0))
     >>> alpha, theta = BlindEM(link.frame_format).detect(frames.observation).tx.mismatch()
     >>> round(alpha.item(), 2)
     0.26

@@ -14,7 +14,10 @@ from afdm_torch.link.radios import MAX_FILTER_TAPS
 from afdm_torch.receivers.cascade import Cascade
 from afdm_torch.tensors import cast
 
-_ROUNDS, _RIDGE = 6, 1e-4
+_ROUNDS = 6
+# The ridge holds still what frames cannot tell, such as which end a gain belongs to. An estimated
+# channel can take up a gain or a filter too, which calls for a firmer one.
+_RIDGE, _RIDGE_WITH_PILOTS = 1e-4, 1e-2
 
 
 class FIRCascade(Cascade):
@@ -65,8 +68,8 @@ class FIRCascade(Cascade):
         rows = torch.stack([part[:, self.memory :] for part in (*columns, residual)])
         rows = torch.view_as_real(rows).flatten(1)
         gram, matched = (rows[:-1] @ rows.mT).split(len(columns), -1)
-        # The ridge holds still what frames cannot tell, such as which end a gain belongs to.
-        ridge = _RIDGE * gram[0, 0] * torch.eye(len(gram)).to(gram)
+        share = _RIDGE if self.frame_format.pilots is None else _RIDGE_WITH_PILOTS
+        ridge = share * gram[0, 0] * torch.eye(len(gram)).to(gram)
         return torch.linalg.solve(gram + ridge, matched)
 
     def _assumed_radios(self, observation: Observation) -> tuple[IQImbalance, IQImbalance]:

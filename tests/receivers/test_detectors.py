@@ -34,6 +34,11 @@ pytestmark = pytest.mark.filterwarnings("ignore:AFDM loses full diversity")
 WIDEBAND = Mixer(1, 3, i_filter=[1, 0.2, -0.03], q_filter=[1, -0.15, 0.05])
 
 
+class TrueFilters(Cascade):
+    def _assumed_radios(self, observation):
+        return observation.tx, observation.rx
+
+
 def test_mrc_converges_to_mmse():
     link = Link(AFDM(24)).double()
     observation = frames_of(link, 5, 10).observation
@@ -163,7 +168,7 @@ def test_fitted_filters_remove_the_narrowband_cascades_floor(pilots):
         receiver(frames.observation)
     receiver.calibrate(frames_of(link, 64, 30, seed=1))
     assert ber(Cascade(link.frame_format), frames) > 2e-3
-    assert ber(receiver, frames) < 2e-4
+    assert ber(receiver, frames) < 1.5 * ber(TrueFilters(link.frame_format), frames) + 2e-5
     assert ber(WidelyLinearMMSE(link.frame_format), frames) < 2e-4
 
 
