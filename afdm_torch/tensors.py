@@ -23,7 +23,7 @@ def energy(values: Tensor) -> Tensor:
 
 def mean_energy(values: Tensor) -> Tensor:
     """The mean of |z|² over the last dimension, which is kept."""
-    parts = torch.view_as_real(values.resolve_conj()).flatten(-2)
+    parts = _as_reals(values)
     return (parts * parts).sum(-1, keepdim=True) / values.shape[-1]
 
 
@@ -35,6 +35,18 @@ def correlation(first: Tensor, second: Tensor) -> Tensor:
 def scale(values: Tensor, factor: Tensor) -> Tensor:
     """Complex values times a real factor, which broadcasts."""
     return values * factor.to(values.dtype)
+
+
+def blend(start: Tensor, end: Tensor, share: Tensor) -> Tensor:
+    """start + share·(end − start) for complex values and a real share."""
+    if share.shape[-1] > 1:
+        return start + scale(end - start, share)
+    blended = torch.lerp(_as_reals(start), _as_reals(end), share)
+    return torch.view_as_complex(blended.unflatten(-1, (-1, 2)))
+
+
+def _as_reals(values: Tensor) -> Tensor:
+    return torch.view_as_real(values.resolve_conj()).flatten(-2)
 
 
 def phasor(angle: Tensor) -> Tensor:
@@ -53,6 +65,18 @@ def map_tensors(function: Callable[[Tensor], Tensor], value: T) -> T:
         fields = {name: map_tensors(function, item) for name, item in vars(value).items()}
         mapped = type(value)(**fields)
     return mapped
+
+
+def tensors_in(value: object) -> list[Tensor]:
+    """The tensors that `map_tensors` visits, in its order."""
+    found: list[Tensor] = []
+
+    def note(tensor: Tensor) -> Tensor:
+        found.append(tensor)
+        return tensor
+
+    map_tensors(note, value)
+    return found
 
 
 def cast(value: T, precision: torch.dtype, device: torch.device | None = None) -> T:

@@ -181,14 +181,12 @@ def plot(by_size: dict[int, dict[str, float]], path: Path) -> None:
     save_figure(figure, path)
 
 
-@torch.no_grad()
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--output-dir", type=Path, default=Path("runs/benchmark"))
-    folder = parser.parse_args().output_dir
-    keep_freed_memory()
-    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads\n")
+def show_ratios(pairs: dict[str, tuple[float, float]]) -> None:
+    ratios = {name: {"µs": a, "over µs": b, "ratio": a / b} for name, (a, b) in pairs.items()}
+    show("Ratios", "comparison", ratios)
 
+
+def sizes(folder: Path) -> None:
     by_size = {
         size: race(
             linear_contenders(afdm.Link(afdm.AFDM(size)), HAS_SIONNA and size <= 1024),
@@ -198,44 +196,64 @@ def main() -> None:
     }
     show("µs per frame, L = 2", "N", by_size)
     plot(by_size, folder / "speed.png")
+    short, medium, long = by_size[64], by_size[1024], by_size[4096]
+    pairs = {
+        "dense solve over whole frame, N = 64": (short["dense solve"], short["whole frame"]),
+        "dense solve over whole frame, N = 1024": (medium["dense solve"], medium["whole frame"]),
+        "wl_mmse over cascade": (short["wl_mmse"], short["cascade"]),
+        "64 symbols, N = 4096 over N = 64": (long["whole frame"] / 64, short["whole frame"]),
+    }
+    if HAS_SIONNA:
+        pairs["Sionna LMMSE over cascade"] = (short["Sionna LMMSE"], short["cascade"])
+    show_ratios(pairs)
+
+
+def delays(folder: Path) -> None:
     by_delay = {}
     for delay in (2, 4, 8, 16, 32):
         link = afdm.Link(afdm.AFDM(256), channel=afdm.DoublySelectiveChannel(max_delay=delay))
         by_delay[delay] = race(linear_contenders(link, with_sionna=False), rounds=3)
     show("µs per frame, N = 256", "L", by_delay)
 
-    short, long = by_size[64], by_size[4096]
-    gradient = race(gradient_contenders(afdm.Link()))
-    pairs = {
-        "dense solve over whole frame, N = 64": (short["dense solve"], short["whole frame"]),
-        "dense solve over whole frame, N = 1024": (
-            by_size[1024]["dense solve"],
-            by_size[1024]["whole frame"],
-        ),
-        "wl_mmse over cascade": (short["wl_mmse"], short["cascade"]),
-        "64 symbols, N = 4096 over N = 64": (long["whole frame"] / 64, short["whole frame"]),
-        "dense over banded, with gradient": (gradient["dense autograd"], gradient["banded"]),
-    }
-    if HAS_SIONNA:
-        iterative = race(iterative_contenders(afdm.Link(radios=afdm.Radios())))
-        pairs["Sionna LMMSE over cascade"] = (short["Sionna LMMSE"], short["cascade"])
-        pairs["Sionna EP over vamp"] = (iterative["Sionna EP"], iterative["vamp"])
-    ratios = {name: {"µs": a, "over µs": b, "ratio": a / b} for name, (a, b) in pairs.items()}
-    show("Ratios", "comparison", ratios)
 
+def gradient(folder: Path) -> None:
+    times = race(gradient_contenders(afdm.Link()))
+    show_ratios({"dense over banded, with gradient": (times["dense autograd"], times["banded"])})
+
+
+def iterative(folder: Path) -> None:
+    if HAS_SIONNA:
+        times = race(iterative_contenders(afdm.Link(radios=afdm.Radios())), rounds=15)
+        show_ratios({"Sionna EP over vamp": (times["Sionna EP"], times["vamp"])})
+
+
+def memory(folder: Path) -> None:
+    runs = [
+        "receivers=[cascade] stop.max_frames=10000",
+        "receivers=[cascade] stop.max_frames=1000000",
+        "waveform.size=4096 stop.max_frames=200",
+        "waveform.size=4096 stop.max_frames=2000",
+        "waveform.size=4096 channel.max_delay=32 modulation=256qam stop.max_frames=64",
+        "waveform.size=4096 waveform=ofdm stop.max_frames=32 receivers=[cascade,wl_mmse]",
+        "waveform.size=4096 csi=pilot channel=tdl stop.max_frames=64 receivers=[cascade]",
+        "waveform.size=1024 stop.max_frames=2 receivers=[ep]",
+    ]
     if sys.platform == "linux":
-        runs = [
-            "receivers=[cascade] stop.max_frames=10000",
-            "receivers=[cascade] stop.max_frames=1000000",
-            "waveform.size=4096 stop.max_frames=200",
-            "waveform.size=4096 stop.max_frames=2000",
-            "waveform.size=4096 channel.max_delay=32 modulation=256qam stop.max_frames=64",
-            "waveform.size=4096 waveform=ofdm stop.max_frames=32 receivers=[cascade,wl_mmse]",
-            "waveform.size=4096 csi=pilot channel=tdl stop.max_frames=32 receivers=[vamp]",
-            "waveform.size=1024 stop.max_frames=2 receivers=[ep]",
-        ]
         peaks = {f"`{line}`": {"MB": peak_megabytes(*line.split())} for line in runs}
         show("Peak memory", "afdm-eval", peaks)
+
+
+@torch.no_grad()
+def main() -> None:
+    parts = {part.__name__: part for part in (sizes, delays, gradient, iterative, memory)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--output-dir", type=Path, default=Path("runs/benchmark"))
+    arguments = parser.parse_args()
+    keep_freed_memory()
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads\n")
+    for name in arguments.only:
+        parts[name](arguments.output_dir)
 
 
 if __name__ == "__main__":

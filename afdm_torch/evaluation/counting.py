@@ -15,7 +15,7 @@ from afdm_torch.evaluation.tally import Tally
 from afdm_torch.link.observation import Frames
 from afdm_torch.link.source import FrameSource
 from afdm_torch.receivers.base import Receiver, observation_for
-from afdm_torch.tensors import map_tensors
+from afdm_torch.tensors import map_tensors, tensors_in
 
 
 @dataclass(frozen=True)
@@ -85,11 +85,4 @@ def _cross_entropy(llrs: Tensor, bits: Tensor) -> float:
 
 
 def _edit_counts(value: object) -> list[int]:
-    counts: list[int] = []
-
-    def note(tensor: Tensor) -> Tensor:
-        counts.append(0 if tensor.is_inference() else tensor._version)
-        return tensor
-
-    map_tensors(note, value)
-    return counts
+    return [0 if tensor.is_inference() else tensor._version for tensor in tensors_in(value)]

@@ -83,9 +83,10 @@ class Constellation:
     def _axis_posterior(self, values: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Posterior means and variances from real estimates `[..., N, axes]`."""
         if self._axis_bits == 1:
-            level = 1 / math.sqrt(self._axes)
-            sign = torch.tanh(values * (level / variance))
-            return level * sign, (1 - sign.square()) / self._axes
+            level, one = 1 / math.sqrt(self._axes), values.new_ones(())
+            # tanh, by way of the sigmoid, which torch computes several times faster.
+            sign = torch.add(-one, torch.sigmoid(values * (2 * level / variance)), alpha=2)
+            return level * sign, torch.addcmul(one / self._axes, sign, sign, value=-1 / self._axes)
         _, levels = _pam(self._axis_bits, self._axes, values.dtype, values.device)
         return _moments(self._logits(values, variance), levels)
 
@@ -98,7 +99,8 @@ class Constellation:
         return bits.unflatten(-1, (-1, self._axis_bits, self._axes))
 
     def _to_axes(self, symbols: Tensor) -> Tensor:
-        return torch.view_as_real(symbols.resolve_conj())[..., : self._axes]
+        parts = torch.view_as_real(symbols.resolve_conj())
+        return parts if self._axes == 2 else parts[..., :1]
 
     def _from_axes(self, values: Tensor) -> Tensor:
         if self._axes == 1:

@@ -15,6 +15,7 @@ from afdm_torch.seeding import seeded_generator
 
 # Sized for the cache. The frames of a seed depend on these, so stored runs pin them.
 _BATCH_SAMPLES, _MIN_BATCH, _MAX_BATCH = 2**17, 16, 4096
+_BATCH_TAPS = 5 * 2**20
 CALIBRATION_SNR_DB = 30.0
 
 
@@ -75,6 +76,9 @@ class Simulation(FrameSource):
 
     def summary(self) -> str:
         return self.link.summary()
+
+    def _batch_frames(self) -> int:
+        return min(super()._batch_frames(), _BATCH_TAPS // self.link._frame_taps)
 
     def _test_batch(self, seed: int, snr_db: float, index: int, ideal: bool) -> Frames:
         generator = self._test_generator(seed, snr_db, index)

@@ -47,7 +47,7 @@ class Taps:
         output = convolve(self.direct, extended)
         if self.image is None:
             return output
-        return output + convolve(self.image, extended.conj_physical())
+        return convolve(self.image, extended.conj_physical(), output)
 
     def adjoint(self, samples: Tensor) -> Tensor:
         """Apply the adjoint under Re⟨·,·⟩, which is Hᴴ when there is no image."""
@@ -89,14 +89,15 @@ class Taps:
         return dense.unflatten(-1, (size, size))
 
 
-def convolve(response: Tensor, samples: Tensor) -> Tensor:
-    """Σ h[l, n]·s[n − l] over the last N samples, which at least L earlier ones precede."""
+def convolve(response: Tensor, samples: Tensor, offset: Tensor | None = None) -> Tensor:
+    """offset + Σ h[l, n]·s[n − l] over the last N samples, which at least L others precede."""
     size = response.shape[-1]
     start = samples.shape[-1] - size
-    first, *others = response.unbind(-2)
-    output = first * samples[..., start:]
-    for lag, tap in enumerate(others, 1):
-        output = torch.addcmul(output, tap, samples[..., start - lag : start - lag + size])
+    output = offset
+    for lag, tap in enumerate(response.unbind(-2)):
+        delayed = samples[..., start - lag : start - lag + size]
+        output = tap * delayed if output is None else torch.addcmul(output, tap, delayed)
+    assert output is not None
     return output
 
 

@@ -13,6 +13,7 @@ from afdm_torch.link.constellation import Gaussian
 from afdm_torch.link.frame_format import FrameFormat
 from afdm_torch.link.imbalance import IQImbalance
 from afdm_torch.link.taps import Taps
+from afdm_torch.receivers.chunking import in_chunks
 from afdm_torch.seeding import seeded_generator
 from afdm_torch.tensors import cast, energy, phasor, scale
 
@@ -63,6 +64,12 @@ class ChannelEstimator:
         self, samples: Tensor, symbols: Gaussian | None, noise: Tensor, tx: IQImbalance | None
     ) -> ChannelEstimate:
         """Fit `samples`, which are free of Rx imbalance. Without `symbols`, pilots alone serve."""
+        entries = self._shapes.numel() // 2
+        return ChannelEstimate(*in_chunks(self._fit, entries, samples, symbols, noise, tx))
+
+    def _fit(
+        self, samples: Tensor, symbols: Gaussian | None, noise: Tensor, tx: IQImbalance | None
+    ) -> tuple[Taps, Tensor, Tensor]:
         waveform = self._format.waveform
         shapes, powers, leakage = cast(
             (self._shapes, self._powers, self._leakage), noise.dtype, noise.device
@@ -92,7 +99,7 @@ class ChannelEstimator:
             absorbed = (absorbed * self._format.data_symbols / waveform.size).clamp(0, 0.5)
             residual = scale(target - (coefficients * columns).sum(-2), 1 / weights)
             samples = samples + scale(waveform.modulate(residual), absorbed / (1 - absorbed))
-        return ChannelEstimate(Taps.from_response(response, waveform), error, samples)
+        return Taps.from_response(response, waveform), error, samples
 
     def _responses(self, symbols: Tensor, shapes: Tensor, tx: IQImbalance | None) -> Tensor:
         """What each coefficient alone would demodulate to, `[..., (L + 1)·Q, N]`."""

@@ -12,7 +12,8 @@ from afdm_torch.link.constellation import Gaussian
 from afdm_torch.link.frame_format import FrameFormat
 from afdm_torch.link.imbalance import IQImbalance
 from afdm_torch.link.taps import Taps
-from afdm_torch.receivers.dense import check_dense_size, in_chunks, responses
+from afdm_torch.receivers.chunking import in_chunks
+from afdm_torch.receivers.dense import check_dense_size, responses
 from afdm_torch.receivers.ep import cavity, refresh_prior
 from afdm_torch.receivers.equalisation import Equalised, equalise, mix_powers, noise_floor, undo_tx
 from afdm_torch.tensors import cast

@@ -11,7 +11,8 @@ from afdm_torch.link.frame_format import FrameFormat
 from afdm_torch.link.observation import Knows, Observation
 from afdm_torch.link.taps import Taps
 from afdm_torch.receivers.base import Detection, Receiver, channel_of
-from afdm_torch.receivers.dense import check_dense_size, in_chunks, responses
+from afdm_torch.receivers.chunking import in_chunks
+from afdm_torch.receivers.dense import check_dense_size, responses
 from afdm_torch.receivers.equalisation import behind, noise_floor, without_pilots
 from afdm_torch.tensors import cast
 

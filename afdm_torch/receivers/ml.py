@@ -14,7 +14,8 @@ from afdm_torch.link.imbalance import IQImbalance
 from afdm_torch.link.observation import Knows, Observation
 from afdm_torch.link.taps import Taps
 from afdm_torch.receivers.base import Detection, Receiver, channel_of
-from afdm_torch.receivers.dense import in_chunks, responses
+from afdm_torch.receivers.chunking import in_chunks
+from afdm_torch.receivers.dense import responses
 from afdm_torch.receivers.equalisation import behind
 from afdm_torch.tensors import energy, map_tensors, mean_energy
 

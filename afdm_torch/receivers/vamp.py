@@ -14,8 +14,8 @@ from afdm_torch.link.observation import Knows, Observation
 from afdm_torch.link.taps import Taps
 from afdm_torch.link.waveforms import Waveform
 from afdm_torch.receivers.base import Detection, Receiver
-from afdm_torch.receivers.equalisation import Equalised, behind, equalise, noise_floor, unbias
-from afdm_torch.tensors import energy, scale
+from afdm_torch.receivers.equalisation import Equalised, behind, equalise, noise_floor
+from afdm_torch.tensors import blend, energy, mean_energy
 
 ITERATIONS = 8
 DAMPING = 0.2
@@ -93,9 +93,11 @@ def linear_step(
     """Cancel what the prior predicts and equalise the rest."""
     residual = samples - taps(waveform.modulate(prior.mean))
     correction = equalise(waveform, taps, residual, noise / prior.variance)
-    update = unbias(waveform, correction)
+    boost = 1 / (1 - correction.error)
+    update = waveform.demodulate(correction.samples)
     error = correction.error.mean(-1, keepdim=True)
-    estimate = Gaussian(prior.mean + update.mean, prior.variance * update.variance)
+    mean = torch.addcmul(prior.mean, update, boost.to(update.dtype))
+    estimate = Gaussian(mean, prior.variance * correction.error * boost)
     return LinearStep(estimate, prior.variance * error / (1 - error), residual, correction)
 
 
@@ -104,8 +106,10 @@ def misfit(step: LinearStep, posterior: Gaussian) -> Tensor:
 
     On short frames VAMP can grow sure of wrong decisions, which shows as a misfit above 1.
     """
-    distance = energy(step.estimate.mean - posterior.mean) + posterior.variance
-    return (distance / step.estimate.variance).mean(-1, keepdim=True)
+    gap, claimed = step.estimate.mean - posterior.mean, step.estimate.variance
+    if claimed.shape[-1] == 1:
+        return (mean_energy(gap) + posterior.variance.mean(-1, keepdim=True)) / claimed
+    return ((energy(gap) + posterior.variance) / claimed).mean(-1, keepdim=True)
 
 
 def extrinsic(step: LinearStep, posterior: Gaussian) -> Gaussian:
@@ -113,8 +117,8 @@ def extrinsic(step: LinearStep, posterior: Gaussian) -> Gaussian:
     ratio = posterior.variance.mean(-1, keepdim=True) / step.frame_variance
     ratio = ratio.clamp_max(_MAX_VARIANCE_RATIO)
     variance = step.frame_variance * ratio / (1 - ratio)
-    push = scale(posterior.mean - step.estimate.mean, variance / step.estimate.variance)
-    return Gaussian(posterior.mean + push, variance)
+    beyond = 1 + variance / step.estimate.variance
+    return Gaussian(blend(step.estimate.mean, posterior.mean, beyond), variance)
 
 
 def prior_floor(noise: Tensor, channel_power: Tensor) -> Tensor:
@@ -126,4 +130,4 @@ def damp(old: Gaussian, new: Gaussian, damping: float | Tensor, floor: Tensor) -
     """Keep the share `damping` of the old belief."""
     share = damping + torch.zeros_like(new.variance)
     variance = torch.lerp(new.variance, old.variance, share).clamp_max(1).clamp_min(floor)
-    return Gaussian(new.mean + scale(old.mean - new.mean, share), variance)
+    return Gaussian(blend(new.mean, old.mean, share), variance)

@@ -5,6 +5,7 @@ A frame that fits in one block is the dense Cholesky solve.
 
 from __future__ import annotations
 
+from operator import itemgetter
 from typing import Any
 
 import torch
@@ -14,8 +15,10 @@ from torch.nn.functional import pad
 
 from afdm_torch.link.taps import Taps
 from afdm_torch.solvers.ordering import half_width, tap_columns
+from afdm_torch.tensors import map_tensors
 
 _SMALLEST_BLOCK = 8
+_ENTRIES_PER_CHUNK = 2**20
 
 
 def block_size(size: int, taps: int) -> int:
@@ -27,7 +30,20 @@ def block_size(size: int, taps: int) -> int:
 def blocked_solve(
     direct: Tensor, image: Tensor | None, regulariser: Tensor, sides: Tensor, matched: bool
 ) -> tuple[Tensor, Tensor]:
-    """The same function as `KernelSolve`."""
+    """The same function as `KernelSolve`, on as many frames at a time as fit in modest memory."""
+    _, count, size = direct.shape
+    step = max(1, _ENTRIES_PER_CHUNK // (size * block_size(size, count)))
+    chunks = [
+        _solve_chunk(*map_tensors(itemgetter(at), (direct, image, regulariser, sides)), matched)
+        for at in (slice(start, start + step) for start in range(0, len(direct), step))
+    ]
+    solutions, traces = map(torch.cat, zip(*chunks, strict=True))
+    return solutions, traces
+
+
+def _solve_chunk(
+    direct: Tensor, image: Tensor | None, regulariser: Tensor, sides: Tensor, matched: bool
+) -> tuple[Tensor, Tensor]:
     _, count, size = direct.shape
     if matched:
         sides = Taps(direct[:, None], None if image is None else image[:, None]).adjoint(sides)

@@ -1,0 +1,40 @@
+"""Running a memory-hungry step on a few frames at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from afdm_torch.link.taps import Taps
+from afdm_torch.tensors import map_tensors, tensors_in
+
+_ENTRIES_PER_CHUNK = 2**19
+
+Result = TypeVar("Result")
+
+
+def in_chunks(
+    function: Callable[..., Result], entries_per_frame: int, samples: Tensor, *others: Any
+) -> Result:
+    """Call `function(samples, *others)` with one short batch dimension, and join the results."""
+    batch = samples.shape[:-1]
+    step = max(1, _ENTRIES_PER_CHUNK // entries_per_frame)
+
+    def flat(argument: Any) -> Any:
+        kept = 2 if isinstance(argument, Taps) else 1
+        return map_tensors(
+            lambda part: part.expand(*batch, *part.shape[-kept:]).reshape(-1, *part.shape[-kept:]),
+            argument,
+        )
+
+    arguments = tuple(map(flat, (samples, *others)))
+
+    def chunk(start: int) -> Result:
+        return function(*map_tensors(lambda part: part[start : start + step], arguments))
+
+    results = [chunk(start) for start in range(0, batch.numel(), step)]
+    joined = (torch.cat(parts) for parts in zip(*map(tensors_in, results), strict=True))
+    return map_tensors(lambda first: next(joined).reshape(*batch, *first.shape[1:]), results[0])
