@@ -1,6 +1,9 @@
 """The arithmetic of `lanes` values, written as formulas that emit LLVM vector instructions.
 
 A complex number is [re, im]. A matrix is [m00, m01, m10, m11] and acts on (re, im).
+
+No instruction has fast-math flags, and multiply-adds are spelled out: left to itself, LLVM rounds
+differently depending on what the process compiled before, and runs would not repeat exactly.
 """
 
 from __future__ import annotations
@@ -10,9 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from llvmlite import ir
-
-# Lets LLVM fuse multiplies and adds, and nothing that would hide a NaN.
-_FLAGS = ("contract", "reassoc", "nsz")
+from numba.core import cgutils
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,16 @@ class Vector:
         return self._emit("fdiv", other)
 
     def __neg__(self) -> Vector:
-        return Vector(self.builder, self.builder.fneg(self.value, flags=_FLAGS))
+        return Vector(self.builder, self.builder.fneg(self.value))
+
+    def times_plus(self, factor: Vector, addend: Vector) -> Vector:
+        """self·factor + addend, fused where the processor can."""
+        kind = self.value.type
+        name = f"llvm.fmuladd.v{kind.count}{kind.element.intrinsic_name}"
+        signature = ir.FunctionType(kind, [kind] * 3)
+        fused = cgutils.get_or_insert_function(self.builder.module, signature, name)
+        operands = [self.value, factor.value, addend.value]
+        return Vector(self.builder, self.builder.call(fused, operands))
 
     def full(self, number: float) -> Vector:
         """A constant of the same type."""
@@ -54,7 +64,7 @@ class Vector:
 
     def _emit(self, instruction: str, other: Vector) -> Vector:
         emit = getattr(self.builder, instruction)
-        return Vector(self.builder, emit(self.value, other.value, flags=_FLAGS))
+        return Vector(self.builder, emit(self.value, other.value))
 
 
 Parts = list[Vector]
@@ -82,9 +92,11 @@ def _product(a: Parts, b: Parts) -> Parts:
     if len(a) == 1:
         return [a[0] * part for part in b]
     if len(a) == 2:
-        return [a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]]
+        return [a[0].times_plus(b[0], -a[1] * b[1]), a[0].times_plus(b[1], a[1] * b[0])]
     columns = len(b) // 2
-    return [a[i] * b[j] + a[i + 1] * b[j + columns] for i in (0, 2) for j in range(columns)]
+    return [
+        a[i].times_plus(b[j], a[i + 1] * b[j + columns]) for i in (0, 2) for j in range(columns)
+    ]
 
 
 def add(left: Number, right: Number) -> Number:

@@ -3,12 +3,12 @@
 G = HᴴH + λI is cyclically banded. In the order 0, N−1, 1, N−2, … it is plainly banded with
 half-width 2L, and `band[i, d]` holds G[i, i − d]. Entries are complex numbers or, for a widely
 linear H, real 2×2 blocks. Arguments and results are flat rows of reals, one row for each frame.
-
-numba's cache watches this file only: touch it after editing `lanes` or `algebra`.
 """
 
 from __future__ import annotations
 
+import zlib
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,9 @@ _inner = njit(nogil=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc
 
 
 def _entry(function: Any) -> Any:
+    # numba's cache watches this file only, so the name stands for the two that it builds on.
+    sources = (Path(__file__).with_name(name).read_bytes() for name in ("lanes.py", "algebra.py"))
+    function.__qualname__ += f"_{zlib.crc32(b''.join(sources)):x}"
     try:
         return njit(function, nogil=True, error_model="numpy", cache=True)
     except RuntimeError:  # no folder is writable, so each process compiles for itself

@@ -67,7 +67,7 @@ def test_a_finished_run_extends_to_the_unbroken_counts(tmp_path, unbroken):
     assert counts(Results.from_csv(tmp_path / "results.csv")) == unbroken
 
 
-@pytest.mark.parametrize("calls", [2, 5, 9])
+@pytest.mark.parametrize("calls", [2, 4, 6])
 def test_an_interrupted_run_resumes_without_repeating_work(tmp_path, monkeypatch, unbroken, calls):
     count, jobs = monte_carlo.Counter.__call__, []
 
@@ -149,7 +149,7 @@ def test_memory_is_flat_over_a_long_sweep():
                 )
             return super().forward(observation)
 
-    run({"watcher": Watcher(LINK.frame_format)}, "0:10:30", stop=StopRule(0, 10240, 0))
+    run({"watcher": Watcher(LINK.frame_format)}, "0:10:30", stop=StopRule(0, 20480, 0))
     assert 0 < held[39] <= held[1]
 
 
