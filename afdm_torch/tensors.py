@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from afdm_torch.errors import InputError
+from afdm_torch.fusion.decorator import fused
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -38,22 +39,28 @@ def interpolate(table: Tensor, place: Tensor) -> Tensor:
     return low + (high - low) * (position - index)
 
 
+@fused
 def mean_energy(values: Tensor) -> Tensor:
     """The mean of |z|² over the last dimension, which is kept."""
-    parts = _as_reals(values)
-    return (parts * parts).sum(-1, keepdim=True) / values.shape[-1]
+    return (
+        torch.view_as_real(values.resolve_conj()).square().sum((-2, -1))[..., None]
+        / values.shape[-1]
+    )
 
 
+@fused
 def correlation(first: Tensor, second: Tensor) -> Tensor:
     """The mean of first*·second over the last dimension, which is kept."""
     return (first.conj() * second).mean(-1, keepdim=True)
 
 
+@fused
 def scale(values: Tensor, factor: Tensor) -> Tensor:
     """Complex values times a real factor, which broadcasts."""
     return values * factor.to(values.dtype)
 
 
+@fused
 def blend(start: Tensor, end: Tensor, share: Tensor) -> Tensor:
     """start + share·(end − start) for complex values and a real share."""
     if share.shape[-1] > 1:
@@ -62,10 +69,17 @@ def blend(start: Tensor, end: Tensor, share: Tensor) -> Tensor:
     return torch.view_as_complex(torch.lerp(start, end, share[..., None]))
 
 
-def _as_reals(values: Tensor) -> Tensor:
-    return torch.view_as_real(values.resolve_conj()).flatten(-2)
+def solve_definite(matrix: Tensor, side: Tensor) -> Tensor:
+    """Solve a positive definite system of a few unknowns, in operations that can be fused."""
+    rows = torch.cat([matrix, side[..., None]], -1)
+    for _ in range(side.shape[-1]):
+        # Gauss–Jordan: each step drops a column, and moves its row to the end.
+        pivot = rows[..., :1, 1:] / rows[..., :1, :1]
+        rows = torch.cat([rows[..., 1:, 1:] - rows[..., 1:, :1] * pivot, pivot], -2)
+    return rows[..., 0]
 
 
+@fused
 def phasor(angle: Tensor) -> Tensor:
     """exp(j·angle), several times faster than a complex `exp`."""
     return torch.complex(angle.cos(), angle.sin())

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from afdm_torch.errors import check_flag, check_integer
+from afdm_torch.fusion.decorator import fused, fused_by_frame
 from afdm_torch.link.frame_format import FrameFormat
 from afdm_torch.link.observation import Knows, Observation
 from afdm_torch.receivers.cascade import circularity
@@ -68,33 +69,13 @@ class LearnedUnfolded(JointReceiver):
         return Guess(free * free.new_tensor(_SPREADS), noise, memory)
 
     def update(self, iteration: int, evidence: Evidence) -> Update:
-        guess, thermal, power = evidence.guess, evidence.thermal_noise, evidence.channel_power
-        assert guess.memory is not None
-        spreads = thermal.new_tensor(_SPREADS)
-        newton, residual = evidence.gauss_newton(spreads)
-        scores = evidence.whitened_scores()
-        features = torch.cat([_features(evidence, newton, scores, residual), guess.memory], -1)
-        outputs = _run(self.layers[iteration], features)
-        gates, free, weights, trust, damping, memory = outputs.split(_OUTPUTS, -1)
-        noise_scale, estimate_scale, prior_scale = _factor(trust).split(1, -1)
-        mismatch, noise = guess.mismatch, thermal * noise_scale
-
-        if Knows.RX_IMBALANCE not in self.knows:
-            # Every term shrinks with the residual, so that none leaves a floor at high SNR.
-            reach = (guess.noise / (power + guess.noise)).sqrt()
-            proposals = torch.stack([newton, scores, mismatch * reach / 4], -1).clamp(-1, 1)
-            gates = gates.unflatten(-1, (4, 3)) + gates.new_tensor(_STEP_SHARES)
-            step = (gates * proposals).sum(-1) + free * spreads * reach
-            sources = [
-                residual - thermal,
-                power * step.square().sum(-1, True),
-                guess.noise - thermal,
-            ]
-            weights = _factor(weights) * weights.new_tensor(_NOISE_SHARES)
-            extra = (weights * torch.cat(sources, -1).clamp_min(0)).sum(-1, keepdim=True)
-            mismatch, noise = mismatch + step, noise + torch.minimum(extra, power)
-        guess = Guess(mismatch, noise, guess.memory + memory)
-        return Update(guess, torch.sigmoid(_DAMPING_LOGIT + damping), estimate_scale, prior_scale)
+        guess, memory = evidence.guess, evidence.guess.memory
+        assert memory is not None
+        features, steps, residual = _read(evidence)
+        outputs = _run(self.layers[iteration], torch.cat([features, memory], -1))
+        blind = Knows.RX_IMBALANCE not in self.knows
+        powers = evidence.thermal_noise, evidence.channel_power, residual
+        return _steer(outputs, guess, steps if blind else None, *powers)
 
 
 class LearnedBlind(LearnedUnfolded):
@@ -110,12 +91,15 @@ class LearnedBlind(LearnedUnfolded):
         super().__init__(frame_format, layers, width)
 
 
-def _features(evidence: Evidence, newton: Tensor, scores: Tensor, residual: Tensor) -> Tensor:
+@fused
+def _read(evidence: Evidence) -> tuple[Tensor, Tensor, Tensor]:
+    """A layer's features, the two proposed steps, and the residual that the first would leave."""
     guess, power, step = evidence.guess, evidence.channel_power, evidence.step
+    newton, residual = evidence.gauss_newton(power.new_tensor(_SPREADS))
     total = power + guess.noise
     # Steps are read against what noise alone would give, and as they are.
     significance = 4 * (total / guess.noise).sqrt()
-    steps = torch.cat([newton, scores], -1)
+    steps = torch.cat([newton, evidence.whitened_scores()], -1)
     doubt = evidence.posterior.variance.mean(-1, keepdim=True)
     ratios = [
         guess.noise / evidence.thermal_noise,
@@ -129,7 +113,7 @@ def _features(evidence: Evidence, newton: Tensor, scores: Tensor, residual: Tens
         doubt + 1e-4,
         mean_energy(step.residual) / (evidence.prior.variance * power + guess.noise),
     ]
-    return torch.cat(
+    features = torch.cat(
         [
             guess.mismatch / power.new_tensor(_SPREADS),
             torch.asinh(steps * significance),
@@ -143,6 +127,35 @@ def _features(evidence: Evidence, newton: Tensor, scores: Tensor, residual: Tens
         ],
         -1,
     )
+    return features, steps, residual
+
+
+@fused_by_frame
+def _steer(
+    outputs: Tensor,
+    guess: Guess,
+    steps: Tensor | None,
+    thermal: Tensor,
+    power: Tensor,
+    residual: Tensor,
+) -> Update:
+    """What a layer's outputs mean. Without proposed `steps`, the mismatch stays."""
+    assert guess.memory is not None
+    gates, free, weights, trust, damping, memory = outputs.split(_OUTPUTS, -1)
+    noise_scale, estimate_scale, prior_scale = _factor(trust).split(1, -1)
+    mismatch, noise = guess.mismatch, thermal * noise_scale
+    if steps is not None:
+        # Every term shrinks with the residual, so that none leaves a floor at high SNR.
+        reach = (guess.noise / (power + guess.noise)).sqrt()
+        proposals = torch.stack([*steps.split(4, -1), mismatch * reach / 4], -1).clamp(-1, 1)
+        gates = gates.unflatten(-1, (4, 3)) + gates.new_tensor(_STEP_SHARES)
+        step = (gates * proposals).sum(-1) + free * free.new_tensor(_SPREADS) * reach
+        sources = [residual - thermal, power * step.square().sum(-1, True), guess.noise - thermal]
+        weights = _factor(weights) * weights.new_tensor(_NOISE_SHARES)
+        extra = (weights * torch.cat(sources, -1).clamp_min(0)).sum(-1, keepdim=True)
+        mismatch, noise = mismatch + step, noise + torch.minimum(extra, power)
+    guess = Guess(mismatch, noise, guess.memory + memory)
+    return Update(guess, torch.sigmoid(_DAMPING_LOGIT + damping), estimate_scale, prior_scale)
 
 
 def _network(inputs: int, width: int, outputs: int) -> nn.Sequential:

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from afdm_torch.errors import InputError, check_choice, check_integer, check_number
+from afdm_torch.link.rays import sum_of_rays
 from afdm_torch.provenance import settings_of
 from afdm_torch.seeding import uniform
-from afdm_torch.tensors import phasor
 
 MAX_DELAY = 512
 MAX_PATHS = 256
@@ -34,23 +34,23 @@ class Paths:
 
     def response(self, size: int, max_delay: int, lead: int = 0) -> Tensor:
         """Return h[l, n] for n = −lead … N − 1, `[..., max_delay + 1, lead + N]`."""
-        if not self.delays.is_meta:
-            first, last = (end.item() for end in self.delays.detach().aminmax())
+        delays = self.delays
+        if not delays.is_meta:
+            first, last = (end.item() for end in delays.detach().aminmax())
             if not 0 <= first <= last <= max_delay:
                 raise InputError(
                     f"a path is delayed by {first if first < 0 else last:g} samples, outside the "
                     f"taps 0 to max_delay = {max_delay}"
                 )
-        # With n = coarse + fine, each path needs about 2√N sines and cosines instead of N.
-        length = lead + size
-        stride = 2 ** (length.bit_length() // 2)
-        time = torch.arange(length, dtype=self.doppler.dtype, device=self.doppler.device)
-        rate = self.doppler * (-2 * math.pi / size)
-        coarse = phasor((time[::stride, None] - lead) * rate[..., None, :])
-        fine = phasor(rate[..., None] * time[:stride])
-        gains = tap_weights(self.delays, max_delay) * self.gains[..., None, :]
-        response = (gains[..., None, :] * coarse[..., None, :, :]).flatten(-3, -2) @ fine
-        return response.unflatten(-2, (max_delay + 1, -1)).flatten(-2)[..., :length]
+        if delays.shape == self.gains.shape and _is_shared(delays):
+            delays = delays[0]
+        rates = self.doppler * (-2 * math.pi / size)
+        return sum_of_rays(tap_weights(delays, max_delay), self.gains, rates, -lead, lead + size)
+
+
+def _is_shared(values: Tensor) -> bool:
+    """Whether all frames are one frame's values, expanded."""
+    return values.ndim > 1 and values.stride(0) == 0 and not values.requires_grad
 
 
 def tap_weights(delays: Tensor, max_delay: int) -> Tensor:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from afdm_torch.errors import InputError, check_choice, check_flag, match_choice
+from afdm_torch.fusion.decorator import fused
 from afdm_torch.link.demappers import Grid, Table, binary_labels
 from afdm_torch.tensors import FullPrecisionModule, energy, phasor
 
@@ -109,19 +110,19 @@ class Constellation(FullPrecisionModule):
         """Map `[..., N·bits_per_symbol]` bits to `[..., N]` symbols."""
         if bits.shape[-1] % self.bits_per_symbol:
             raise InputError(f"{bits.shape[-1]} bits are no whole number of {self.name} symbols")
-        return self._from_axes(self.demapper().map(bits, dtype.to_real()))
+        return _from_axes(self.demapper().map(bits, dtype.to_real()))
 
     def llrs(self, estimate: Gaussian) -> Tensor:
         """Return ln P(1)/P(0) for each bit, `[..., N·bits_per_symbol]`."""
-        return self.demapper().llrs(*self._to_axes(estimate))
+        return self.demapper().llrs(*_to_axes(estimate, self.axes))
 
     def denoise(self, estimate: Gaussian) -> Gaussian:
         """Return the posterior mean and variance of each symbol."""
-        return self._join(*self.demapper().posterior(*self._to_axes(estimate)))
+        return _posterior(self.demapper(), estimate)
 
     def soft_symbols(self, llrs: Tensor) -> Gaussian:
         """Return the mean and variance of symbols whose bits are independent with these LLRs."""
-        return self._join(*self.demapper().moments(llrs))
+        return _join(*self.demapper().moments(llrs))
 
     def demapper(self) -> Grid | Table:
         """Soft decisions on real coordinates `[..., N, axes]`, each with a variance of its own."""
@@ -131,18 +132,27 @@ class Constellation(FullPrecisionModule):
         points = points * energy(points).mean().rsqrt()
         return Table(torch.view_as_real(points)[:, : self.axes])
 
-    def _to_axes(self, estimate: Gaussian) -> tuple[Tensor, Tensor]:
-        parts = torch.view_as_real(estimate.mean.resolve_conj())
-        return parts if self.axes == 2 else parts[..., :1], estimate.variance[..., None] / 2
 
-    def _from_axes(self, values: Tensor) -> Tensor:
-        if self.axes == 1:
-            return values[..., 0].to(values.dtype.to_complex())
-        return torch.view_as_complex(values.contiguous())
+@fused
+def _posterior(demapper: Grid | Table, estimate: Gaussian) -> Gaussian:
+    return _join(*demapper.posterior(*_to_axes(estimate, demapper.axes)))
 
-    def _join(self, mean: Tensor, variance: Tensor) -> Gaussian:
-        total = variance[..., 0] if self.axes == 1 else variance[..., 0] + variance[..., 1]
-        return Gaussian(self._from_axes(mean), total)
+
+def _to_axes(estimate: Gaussian, axes: int) -> tuple[Tensor, Tensor]:
+    parts = torch.view_as_real(estimate.mean.resolve_conj())
+    return parts if axes == 2 else parts[..., :1], estimate.variance[..., None] / 2
+
+
+def _from_axes(values: Tensor) -> Tensor:
+    if values.shape[-1] == 1:
+        return values[..., 0].to(values.dtype.to_complex())
+    return torch.view_as_complex(values.contiguous())
+
+
+@fused
+def _join(mean: Tensor, variance: Tensor) -> Gaussian:
+    total = variance[..., 0] if mean.shape[-1] == 1 else variance[..., 0] + variance[..., 1]
+    return Gaussian(_from_axes(mean), total)
 
 
 def _as_complex(points: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from afdm_torch.fusion.decorator import fused
 from afdm_torch.tensors import constant
 
 
@@ -23,13 +24,11 @@ class Grid:
 
     def map(self, bits: Tensor, dtype: torch.dtype) -> Tensor:
         """The coordinates of the points that `[..., N·bits]` label."""
-        return _amplitudes(self._by_axis(1 - 2 * bits.to(dtype)), self.axes)
+        return self._amplitudes_of(self._by_axis(bits), dtype)
 
     def llrs(self, values: Tensor, variance: Tensor) -> Tensor:
         """LLRs `[..., N·bits]` from unbiased coordinates and their variances."""
-        if self.axis_bits == 1:
-            return (values * (-2 / math.sqrt(self.axes) / variance)).flatten(-2)
-        return torch.stack(_bit_llrs(self._logits(values, variance)), -2).flatten(-3)
+        return self._llrs(values, variance).flatten(-3)
 
     def posterior(self, values: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Each coordinate's posterior mean and variance."""
@@ -42,8 +41,22 @@ class Grid:
 
     def moments(self, llrs: Tensor) -> tuple[Tensor, Tensor]:
         """Each coordinate's mean and variance, for independent bits."""
+        return self._moments(self._by_axis(llrs))
+
+    @fused
+    def _amplitudes_of(self, bits: Tensor, dtype: torch.dtype) -> Tensor:
+        return _amplitudes(1 - 2 * bits.to(dtype), self.axes)
+
+    @fused
+    def _llrs(self, values: Tensor, variance: Tensor) -> Tensor:
+        if self.axis_bits == 1:
+            return (values * (-2 / math.sqrt(self.axes) / variance))[..., None, :]
+        return torch.stack(_bit_llrs(self._logits(values, variance)), -2)
+
+    @fused
+    def _moments(self, llrs: Tensor) -> tuple[Tensor, Tensor]:
         labels, _ = _pam(self.axis_bits, self.axes, llrs.dtype, llrs.device)
-        logits = torch.einsum("kb,...ba->k...a", labels, self._by_axis(llrs))
+        logits = (llrs.mT @ labels.mT).movedim(-1, 0)
         return _moments(logits, self._levels(logits[0]))
 
     def _levels(self, like: Tensor) -> Tensor:
@@ -65,13 +78,17 @@ class Table:
     points: Tensor
     """`[2**bits, axes]`, in the order of the labels."""
 
+    @property
+    def axes(self) -> int:
+        return self.points.shape[-1]
+
     def map(self, bits: Tensor, dtype: torch.dtype) -> Tensor:
         labels = self._by_symbol(bits).long()
         places = 2 ** torch.arange(labels.shape[-1] - 1, -1, -1, device=bits.device)
         return self.points.to(bits.device, dtype)[(labels * places).sum(-1)]
 
     def llrs(self, values: Tensor, variance: Tensor) -> Tensor:
-        return torch.stack(_bit_llrs(self._logits(values, variance)), -1).flatten(-2)
+        return self._llrs(values, variance).flatten(-2)
 
     def posterior(self, values: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         return self._moments(self._logits(values, variance))
@@ -80,6 +97,10 @@ class Table:
         llrs = self._by_symbol(llrs)
         labels = binary_labels(llrs.shape[-1]).to(llrs)
         return self._moments(torch.einsum("kb,...b->k...", labels, llrs))
+
+    @fused
+    def _llrs(self, values: Tensor, variance: Tensor) -> Tensor:
+        return torch.stack(_bit_llrs(self._logits(values, variance)), -1)
 
     def _logits(self, values: Tensor, variance: Tensor) -> Tensor:
         weights = (-0.5 / variance).expand_as(values)
@@ -94,7 +115,7 @@ class Table:
         return means, variances
 
     def _axes(self, like: Tensor) -> list[Tensor]:
-        return [axis.view(-1, *[1] * like.ndim) for axis in self.points.to(like).unbind(-1)]
+        return [axis[:, *[None] * like.ndim] for axis in self.points.to(like).unbind(-1)]
 
     def _by_symbol(self, bits: Tensor) -> Tensor:
         return bits.unflatten(-1, (-1, len(self.points).bit_length() - 1))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from afdm_torch.errors import check_kind, under_key
+from afdm_torch.fusion.decorator import fused
 from afdm_torch.link.constellation import Constellation, Gaussian
 from afdm_torch.link.pilots import PilotLayout
 from afdm_torch.link.waveform import Waveform
@@ -47,7 +48,9 @@ class FrameFormat(FullPrecisionModule):
         """Pick the data positions from `[..., N]`. A value that the frame shares passes through."""
         if self.pilots is None or values.shape[-1] == 1:
             return values
-        return values[..., self.pilots.data_positions.to(values.device)]
+        return values.gather(
+            -1, self.pilots.data_positions.to(values.device).expand(*values.shape[:-1], -1)
+        )
 
     def llrs(self, estimate: Gaussian) -> Tensor:
         """Return the LLRs of the data bits from an unbiased estimate of the frame."""
@@ -55,7 +58,12 @@ class FrameFormat(FullPrecisionModule):
 
     def denoise(self, estimate: Gaussian) -> Gaussian:
         """Return the posterior of each symbol, given an unbiased estimate of the frame."""
-        return self._with_pilots(self.constellation.denoise(self._data_estimate(estimate)))
+        posterior = self.constellation.denoise(estimate)
+        if self.pilots is None:
+            return posterior
+        # Denoising the pilots too costs less than picking out the data.
+        is_data = self._fill(posterior.variance.new_ones(self.data_symbols))
+        return _only_data(posterior, is_data, self.pilots.symbols.to(posterior.mean))
 
     def soft_symbols(self, llrs: Tensor) -> Gaussian:
         """Return the mean and variance of each symbol, given the LLRs of the data bits."""
@@ -102,3 +110,8 @@ class FrameFormat(FullPrecisionModule):
         known = self.pilots.symbols.to(data) if data.is_complex() else data.new_zeros(self.size)
         frame = known.expand(*data.shape[:-1], self.size)
         return frame.index_copy(-1, self.pilots.data_positions.to(data.device), data)
+
+
+@fused
+def _only_data(posterior: Gaussian, is_data: Tensor, pilots: Tensor) -> Gaussian:
+    return Gaussian(posterior.mean * is_data + pilots, posterior.variance * is_data)

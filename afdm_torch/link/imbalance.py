@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from afdm_torch.fusion.decorator import fused
 from afdm_torch.tensors import energy
 
 CONVENTIONS = ("paper", "datasheet")
@@ -61,6 +62,7 @@ class IQImbalance:
         """How many earlier samples reach the output."""
         return self.direct.shape[-1] - 1
 
+    @fused
     def __call__(self, samples: Tensor) -> Tensor:
         """Distort `[..., N]` samples, with silence before the first."""
         mirrored = samples.conj_physical()
@@ -70,6 +72,10 @@ class IQImbalance:
             echo = self.direct[..., lag, None] * samples + self.image[..., lag, None] * mirrored
             output = output + pad(echo[..., :-lag], (lag, 0))
         return output
+
+    def undo(self, samples: Tensor) -> Tensor:
+        """What entered, given the `[..., N]` samples that left."""
+        return self.inverse()(samples) if self.memory else _undo_narrowband(self, samples)
 
     def narrowband(self) -> IQImbalance:
         """The first tap alone: the best memoryless fit for a white signal."""
@@ -117,3 +123,8 @@ class IQImbalance:
             other.direct * self.direct + other.image * self.image.conj(),
             other.direct * self.image + other.image * self.direct.conj(),
         )
+
+
+@fused
+def _undo_narrowband(mixer: IQImbalance, samples: Tensor) -> Tensor:
+    return mixer.inverse()(samples)

@@ -90,8 +90,8 @@ class Observation:
         if rx is None:
             return self.samples
         if self.prefix is None or not rx.memory:
-            return rx.inverse()(self.samples)
-        stream = rx.inverse()(torch.cat([self.prefix, self.samples], -1))
+            return rx.undo(self.samples)
+        stream = rx.undo(torch.cat([self.prefix, self.samples], -1))
         return stream[..., self.prefix.shape[-1] :]
 
 

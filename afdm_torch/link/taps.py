@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from afdm_torch.fusion.decorator import fused
 from afdm_torch.link.imbalance import IQImbalance
-from afdm_torch.link.waveform import Waveform
+from afdm_torch.link.waveform import Waveform, wrapped
 
 
 @dataclass(frozen=True)
@@ -43,11 +44,10 @@ class Taps:
         phase = _wrap_phase(waveform, self.direct)
         return self.direct if phase is None else self.direct * phase.conj()
 
+    @fused
     def __call__(self, samples: Tensor) -> Tensor:
         """Filter `[..., N]` samples."""
-        delay, size = self.direct.shape[-2] - 1, samples.shape[-1]
-        lead = samples[..., torch.arange(-delay, 0, device=samples.device) % size]
-        extended = torch.cat([lead, samples], -1)
+        extended = torch.cat([wrapped(samples, self.direct.shape[-2] - 1), samples], -1)
         output = convolve(self.direct, extended)
         if self.image is None:
             return output
@@ -64,22 +64,14 @@ class Taps:
 
     def after(self, tx: IQImbalance, waveform: Waveform) -> Taps:
         """This channel behind a transmitter's mixer, which distorts the prefix as well."""
-        response = self.response(waveform)
+        direct, image = _behind(self.response(waveform), tx)
+        return Taps.from_response(direct, waveform, image)
 
-        def combine(mixer: Tensor) -> Tensor:
-            combined = response * mixer[..., :1, None]
-            for lag in range(1, tx.memory + 1):
-                echo = response * mixer[..., lag, None, None]
-                combined = pad(combined, (0, 0, 0, 1)) + pad(echo, (0, 0, lag, 0))
-            return combined
-
-        return Taps.from_response(combine(tx.direct), waveform, combine(tx.image))
-
+    @fused
     def power(self) -> Tensor:
         """The direct part's mean power gain, `[..., 1]`."""
-        parts = torch.view_as_real(self.direct.resolve_conj()).flatten(-3)
-        norm = torch.linalg.vector_norm(parts, dim=-1, keepdim=True)
-        return norm.square() / self.direct.shape[-1]
+        parts = torch.view_as_real(self.direct.resolve_conj())
+        return parts.square().sum((-3, -2, -1))[..., None] / self.direct.shape[-1]
 
     def matrix(self) -> Tensor:
         """The dense direct part, `[..., N, N]`. `Taps(taps.image).matrix()` is the image part."""
@@ -91,6 +83,7 @@ class Taps:
         return dense.unflatten(-1, (size, size))
 
 
+@fused
 def convolve(response: Tensor, samples: Tensor, offset: Tensor | None = None) -> Tensor:
     """offset + Σ h[l, n]·s[n − l] over the last N samples, which at least L others precede."""
     size = response.shape[-1]
@@ -101,6 +94,20 @@ def convolve(response: Tensor, samples: Tensor, offset: Tensor | None = None) ->
         output = tap * delayed if output is None else torch.addcmul(output, tap, delayed)
     assert output is not None
     return output
+
+
+@fused
+def _behind(response: Tensor, tx: IQImbalance) -> tuple[Tensor, Tensor]:
+    """The direct response and the image's."""
+
+    def combine(mixer: Tensor) -> Tensor:
+        combined = response * mixer[..., :1, None]
+        for lag in range(1, tx.memory + 1):
+            echo = response * mixer[..., lag, None, None]
+            combined = pad(combined, (0, 0, 0, 1)) + pad(echo, (0, 0, lag, 0))
+        return combined
+
+    return combine(tx.direct), combine(tx.image)
 
 
 def _wrap_phase(waveform: Waveform, like: Tensor) -> Tensor | None:

@@ -59,7 +59,7 @@ class Waveform(FullPrecisionModule):
 
     def add_prefix(self, samples: Tensor, length: int) -> Tensor:
         """Continue the signal backwards by `length` samples: `[..., length + N]`."""
-        prefix = samples[..., torch.arange(-length, 0, device=samples.device) % self.size]
+        prefix = wrapped(samples, length)
         if (phase := self.prefix_phase(length, samples)) is not None:
             prefix = prefix * phase
         return torch.cat([prefix, samples], -1)
@@ -187,6 +187,13 @@ class Waveform(FullPrecisionModule):
         """The samples at each (delay, Doppler shift), along a new first dimension."""
         angle = torch.arange(self.size).to(samples.real) * (-2 * math.pi / self.size)
         return torch.stack([samples.roll(lag, -1) * phasor(bins * angle) for lag, bins in shifts])
+
+
+def wrapped(samples: Tensor, length: int) -> Tensor:
+    """The `length` samples ahead of a frame that repeats."""
+    repeats, rest = divmod(length, samples.shape[-1])
+    end = samples[..., samples.shape[-1] - rest :]
+    return torch.cat([end, *[samples] * repeats], -1) if repeats else end
 
 
 def guarded_doppler_bins(max_doppler: float) -> int:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from afdm_torch.fusion.decorator import fused
 from afdm_torch.link.frame_format import FrameFormat
 from afdm_torch.link.observation import Observation
 from afdm_torch.receivers.cascade import circularity
@@ -70,19 +71,24 @@ class BlindEM(JointReceiver):
         return Guess(torch.cat([zero, zero, alpha, zero], -1), noise)
 
     def update(self, iteration: int, evidence: Evidence) -> Update:
-        tuning, guess, thermal = self.tuning, evidence.guess, evidence.thermal_noise
-        spreads = thermal.new_tensor([tuning.alpha_spread, tuning.phase_spread] * 2)
-        step, residual = evidence.gauss_newton(spreads)
-        doubt = evidence.posterior.variance.mean(-1, keepdim=True)
-        step = step * (tuning.relaxation + tuning.doubt_relaxation * doubt.sqrt())
-        step = step + tuning.score_share * evidence.whitened_scores()
-        noise = (
-            thermal
-            + tuning.step_noise * evidence.channel_power * step.square().sum(-1, keepdim=True)
-            + tuning.residual_noise * (residual - thermal).clamp_min(0)
-        )
-        return Update(
-            Guess(guess.mismatch + step, noise),
-            tuning.damping,
-            tuning.estimate_scale,
-        )
+        return _update(self.tuning, evidence)
+
+
+@fused
+def _update(tuning: Tuning, evidence: Evidence) -> Update:
+    guess, thermal = evidence.guess, evidence.thermal_noise
+    spreads = thermal.new_tensor([tuning.alpha_spread, tuning.phase_spread] * 2)
+    step, residual = evidence.gauss_newton(spreads)
+    doubt = evidence.posterior.variance.mean(-1, keepdim=True)
+    step = step * (tuning.relaxation + tuning.doubt_relaxation * doubt.sqrt())
+    step = step + tuning.score_share * evidence.whitened_scores()
+    noise = (
+        thermal
+        + tuning.step_noise * evidence.channel_power * step.square().sum(-1, keepdim=True)
+        + tuning.residual_noise * (residual - thermal).clamp_min(0)
+    )
+    return Update(
+        Guess(guess.mismatch + step, noise),
+        tuning.damping,
+        tuning.estimate_scale,
+    )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 
 from afdm_torch.errors import InputError
+from afdm_torch.fusion.decorator import fused
 from afdm_torch.link.frame_format import FrameFormat
 from afdm_torch.link.imbalance import IQImbalance
 from afdm_torch.link.observation import Knows, Observation
@@ -77,6 +78,7 @@ class CircularityCompensator(Cascade):
         )
 
 
+@fused
 def circularity(samples: torch.Tensor) -> torch.Tensor:
     """E[r²]/E[|r|²] over the frame, `[..., 1]`: 0 for a proper signal."""
     return correlation(samples.conj(), samples) / mean_energy(samples).clamp_min(1e-30)

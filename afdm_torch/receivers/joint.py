@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from afdm_torch.errors import check_integer
+from afdm_torch.fusion.decorator import fused, fused_by_frame
 from afdm_torch.link.constellation import Gaussian
 from afdm_torch.link.frame_format import FrameFormat
 from afdm_torch.link.imbalance import IQImbalance
@@ -21,8 +22,8 @@ from afdm_torch.link.taps import Taps
 from afdm_torch.link.waveform import Waveform
 from afdm_torch.receivers.base import Detection, Receiver
 from afdm_torch.receivers.equalisation import noise_floor
-from afdm_torch.receivers.vamp import LinearStep, damp, extrinsic, linear_step, misfit, prior_floor
-from afdm_torch.tensors import correlation, scale
+from afdm_torch.receivers.vamp import LinearStep, linear_step, misfit, next_prior
+from afdm_torch.tensors import correlation, scale, solve_definite
 
 _MISMATCH_LIMITS = (0.8, 0.4, 0.8, 0.4)
 
@@ -66,11 +67,12 @@ class Evidence:
     prior: Gaussian
     step: LinearStep
     posterior: Gaussian
-
-    @cached_property
-    def decided(self) -> Tensor:
-        """The soft decisions as samples."""
-        return self.waveform.modulate(self.posterior.mean)
+    decided: Tensor
+    """The soft decisions as samples."""
+    gap: Tensor
+    """From them to the estimate, as samples, with each symbol weighted by its precision."""
+    misfit: Tensor
+    """See `vamp.misfit`."""
 
     @cached_property
     def fit(self) -> Tensor:
@@ -84,23 +86,18 @@ class Evidence:
         rx_amplitude, rx_phase = tangents(predicted, self.guess.mismatch[..., 2:3])
         tx_amplitude = _amplitude_tangent(predicted, swapped, self.guess.mismatch[..., :1])
         columns = [tx_amplitude, turned, rx_amplitude, rx_phase, self.samples - predicted]
-        rows = torch.view_as_real(torch.stack(columns, -2)).flatten(-2)
-        return rows @ rows.mT / self.waveform.size
-
-    @cached_property
-    def misfit(self) -> Tensor:
-        """See `vamp.misfit`."""
-        return misfit(self.step, self.posterior)
+        rows = torch.stack(columns, -2)
+        return (rows.conj_physical() @ rows.mT).real / rows.shape[-1]
 
     def gauss_newton(self, spreads: Tensor) -> tuple[Tensor, Tensor]:
         """The step in the mismatch that best explains the residual, and the power that remains.
 
         `spreads` are the four standard deviations of a zero-mean Gaussian prior.
         """
-        pull = self.guess.noise / (2 * self.waveform.size * spreads.square())
+        pull = self.guess.noise / (2 * self.samples.shape[-1] * spreads.square())
         gradient = self.fit[..., :4, 4]
         hessian = self.fit[..., :4, :4] + torch.diag_embed(pull + 1e-4 * self.channel_power)
-        step = torch.linalg.solve_ex(hessian, gradient - pull * self.guess.mismatch).result
+        step = solve_definite(hessian, gradient - pull * self.guess.mismatch)
         explained = 2 * gradient - (self.fit[..., :4, :4] * step[..., None, :]).sum(-1)
         return step, (self.fit[..., 4, 4:] - (step * explained).sum(-1, keepdim=True)).clamp_min(0)
 
@@ -110,9 +107,8 @@ class Evidence:
         They are weighted by what each direction of the channel is worth, which the plain
         residual is not, and are scaled to be steps.
         """
-        estimate, step = self.step.estimate, self.step
-        gap = scale(estimate.mean - self.posterior.mean, step.frame_variance / estimate.variance)
-        tx = _projections(self.decided, self.guess.mismatch[..., :1], self.waveform.modulate(gap))
+        step = self.step
+        tx = _projections(self.decided, self.guess.mismatch[..., :1], self.gap)
         unexplained = step.residual - self.taps(step.correction.samples)
         rx = _projections(self.samples, self.guess.mismatch[..., 2:3], unexplained)
         error = step.correction.error.mean(-1, keepdim=True)
@@ -146,11 +142,12 @@ class JointReceiver(Receiver):
         if channel is not None:
             thermal = noise_floor(thermal, channel)
             power = channel.power().clamp_min(1e-6 * thermal)
-        guess = _bounded(self.first_guess(replace(observation, noise_variance=thermal), power))
+        guess, tx, rx = _adopted(
+            self.first_guess(replace(observation, noise_variance=thermal), power)
+        )
         prior, posterior = frame_format.prior(observation.samples), None
         detections = []
         for iteration in range(self.iterations):
-            tx, rx = mixers(guess.mismatch)
             samples = observation.undo_rx(rx)
             if observation.channel is None:
                 channel, error, samples = self.fit_channel(samples, posterior, guess.noise, tx)
@@ -159,6 +156,7 @@ class JointReceiver(Receiver):
             taps, noise = channel.after(tx, waveform), guess.noise + error
             step = linear_step(waveform, taps, samples, noise, prior)
             posterior = frame_format.denoise(step.estimate)
+            gap, excess = _disagreement(step, posterior)
             evidence = Evidence(
                 waveform=waveform,
                 guess=guess,
@@ -172,19 +170,23 @@ class JointReceiver(Receiver):
                 prior=prior,
                 step=step,
                 posterior=posterior,
+                decided=waveform.modulate(posterior.mean),
+                gap=waveform.modulate(gap),
+                misfit=excess,
             )
             update = self.update(iteration, evidence)
-            guess = _bounded(update.guess)
-            step = step.scaled(evidence.misfit.clamp_min(1) * update.estimate_scale)
+            guess, tx, rx = _adopted(update.guess)
+            step = step.scaled(excess.clamp_min(1) * update.estimate_scale)
             last = iteration == self.iterations - 1
             if last or self.training:
                 llrs = frame_format.llrs(step.estimate)
-                detections.append(Detection(llrs, step.estimate.mean, *mixers(guess.mismatch)))
+                detections.append(Detection(llrs, step.estimate.mean, tx, rx))
             if self.feeds_back_decisions and not last:
                 posterior = frame_format.denoise(step.estimate)
-                fresh = extrinsic(step, posterior)
-                fresh = Gaussian(fresh.mean, fresh.variance * update.prior_scale)
-                prior = damp(prior, fresh, update.damping, prior_floor(noise, taps.power()))
+                gain = taps.power()
+                prior = next_prior(
+                    prior, step, posterior, update.damping, noise, gain, update.prior_scale
+                )
         found = channel if observation.channel is None else None
         return replace(detections[-1], earlier=tuple(detections[:-1]), channel=found)
 
@@ -218,6 +220,17 @@ def _projections(samples: Tensor, alpha: Tensor, error: Tensor) -> Tensor:
     return torch.cat([(image.real - alpha * direct.real) / (1 - alpha.square()), image.imag], -1)
 
 
-def _bounded(guess: Guess) -> Guess:
+@fused
+def _disagreement(step: LinearStep, posterior: Gaussian) -> tuple[Tensor, Tensor]:
+    """The weighted gap between the estimate and the soft decisions, and the misfit."""
+    estimate = step.estimate
+    gap = scale(estimate.mean - posterior.mean, step.frame_variance / estimate.variance)
+    return gap, misfit(step, posterior)
+
+
+@fused_by_frame
+def _adopted(guess: Guess) -> tuple[Guess, IQImbalance, IQImbalance]:
+    """The guess within its limits, and its mixers."""
     limits = guess.mismatch.new_tensor(_MISMATCH_LIMITS)
-    return replace(guess, mismatch=guess.mismatch.clamp(-limits, limits))
+    mismatch = guess.mismatch.clamp(-limits, limits)
+    return replace(guess, mismatch=mismatch), *mixers(mismatch)

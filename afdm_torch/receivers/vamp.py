@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from afdm_torch.errors import check_flag, check_integer, check_number
+from afdm_torch.fusion.decorator import fused
 from afdm_torch.link.constellation import Gaussian
 from afdm_torch.link.frame_format import FrameFormat
 from afdm_torch.link.observation import Knows, Observation
@@ -78,8 +79,7 @@ class VAMP(Receiver):
             step = step.scaled(misfit(step, frame_format.denoise(step.estimate)).clamp_min(1))
             if remaining:
                 posterior = frame_format.denoise(step.estimate)
-                floor = prior_floor(total_noise, power)
-                prior = damp(prior, extrinsic(step, posterior), self.damping, floor)
+                prior = next_prior(prior, step, posterior, self.damping, total_noise, power)
         found = (None, None) if Knows.RX_IMBALANCE in self.knows else (tx, rx)
         llrs = frame_format.llrs(step.estimate)
         return Detection(llrs, step.estimate.mean, *found, channel=channel)
@@ -119,19 +119,35 @@ def linear_step(
     that enters with the symbols, ahead of the taps. Where the taps only linearise a transmitter,
     `expected` are the samples that the prior really predicts.
     """
-    residual = samples - (taps(waveform.modulate(prior.mean)) if expected is None else expected)
+    if expected is None:
+        residual = _unexplained(samples, taps, waveform.modulate(prior.mean))
+    else:
+        residual = samples - expected
     spread = prior.variance if distortion is None else prior.variance + distortion
     correction = equalise(waveform, taps, residual, noise / spread)
-    boost = 1 / (1 - correction.error)
     update = waveform.demodulate(correction.samples)
-    error = correction.error.mean(-1, keepdim=True)
-    mean = torch.addcmul(prior.mean, update, boost.to(update.dtype))
-    variance, frame_variance = spread * correction.error * boost, spread * error / (1 - error)
+    found = _unbiased(prior.mean, update, correction.error, spread, distortion)
+    return LinearStep(*found, residual, correction)
+
+
+@fused
+def _unexplained(samples: Tensor, taps: Taps, sent: Tensor) -> Tensor:
+    return samples - taps(sent)
+
+
+@fused
+def _unbiased(
+    prior: Tensor, update: Tensor, errors: Tensor, spread: Tensor, distortion: Tensor | None
+) -> tuple[Gaussian, Tensor]:
+    boost, error = 1 / (1 - errors), errors.mean(-1, keepdim=True)
+    mean = torch.addcmul(prior, update, boost.to(update.dtype))
+    variance, frame_variance = spread * errors * boost, spread * error / (1 - error)
     if distortion is not None:
         variance, frame_variance = variance + distortion, frame_variance + distortion
-    return LinearStep(Gaussian(mean, variance), frame_variance, residual, correction)
+    return Gaussian(mean, variance), frame_variance
 
 
+@fused
 def misfit(step: LinearStep, posterior: Gaussian) -> Tensor:
     """The estimate's distance from the constellation over its claimed variance, `[..., 1]`.
 
@@ -143,6 +159,7 @@ def misfit(step: LinearStep, posterior: Gaussian) -> Tensor:
     return ((energy(gap) + posterior.variance) / claimed).mean(-1, keepdim=True)
 
 
+@fused
 def extrinsic(step: LinearStep, posterior: Gaussian) -> Gaussian:
     """The posterior with the linear step's share divided out: one variance for the frame."""
     ratio = posterior.variance.mean(-1, keepdim=True) / step.frame_variance
@@ -157,8 +174,25 @@ def prior_floor(noise: Tensor, channel_power: Tensor) -> Tensor:
     return _MIN_PRIOR_SHARE * noise / torch.maximum(channel_power, noise)
 
 
+@fused
 def damp(old: Gaussian, new: Gaussian, damping: float | Tensor, floor: Tensor) -> Gaussian:
     """Keep the share `damping` of the old belief, with a variance of `floor` at least."""
     share = damping + torch.zeros_like(new.variance)
     variance = torch.lerp(new.variance, old.variance, share).clamp_max(1).clamp_min(floor)
     return Gaussian(blend(new.mean, old.mean, share), variance)
+
+
+@fused
+def next_prior(
+    old: Gaussian,
+    step: LinearStep,
+    posterior: Gaussian,
+    damping: float | Tensor,
+    noise: Tensor,
+    channel_power: Tensor,
+    variance_scale: float | Tensor = 1.0,
+) -> Gaussian:
+    """The `extrinsic` belief, damped, and no surer than `prior_floor` allows."""
+    fresh = extrinsic(step, posterior)
+    fresh = Gaussian(fresh.mean, fresh.variance * variance_scale)
+    return damp(old, fresh, damping, prior_floor(noise, channel_power))

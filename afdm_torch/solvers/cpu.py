@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +14,7 @@ from afdm_torch.solvers import kernel
 from afdm_torch.solvers.blocked import blocked_solve, differentiable_gradients
 from afdm_torch.solvers.lanes import LANES
 from afdm_torch.solvers.ordering import half_width, tap_columns
+from afdm_torch.threads import share_frames
 
 # Band entries below which waking another thread costs more than it saves.
 _ENTRIES_PER_THREAD = 100_000
@@ -91,24 +90,10 @@ def _run(
         work = tuple(lanes(*shape, *entry) for shape in shapes)
         function(start, stop, *shared, work, lanes(3, size, 2), lanes(2))
 
-    blocks = -(-frames // LANES)
     entries = frames * size * width * len(entry) * copies
-    threads = max(1, min(torch.get_num_threads(), blocks, entries // _ENTRIES_PER_THREAD))
-    edges = [min(frames, LANES * (blocks * part // threads)) for part in range(threads + 1)]
-    others = [
-        _pool(os.getpid()).submit(run_range, *edges[part : part + 2]) for part in range(1, threads)
-    ]
-    run_range(*edges[:2])
-    for other in others:
-        other.result()
+    share_frames(run_range, frames, entries // _ENTRIES_PER_THREAD, LANES)
 
 
 def _flat(tensor: Tensor) -> np.ndarray:
     array = tensor.detach().resolve_conj().resolve_neg().contiguous().numpy().reshape(-1)
     return array.view(array.real.dtype)
-
-
-@lru_cache(maxsize=1)
-def _pool(process: int) -> ThreadPoolExecutor:
-    """Plain threads, anew in a forked process: numba's own pools abort or hang after a fork."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="afdm-kernel")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -60,12 +61,12 @@ class _System:
         self, taps: Taps, regulariser: Tensor, batch: torch.Size, dtype: torch.dtype
     ) -> None:
         count, self.size = taps.direct.shape[-2:]
-        self.batch = torch.broadcast_shapes(taps.direct.shape[:-2], regulariser.shape[:-1], batch)
+        self.batch = np.broadcast_shapes(taps.direct.shape[:-2], regulariser.shape[:-1], batch)
         self.precision = self.working = torch.promote_types(taps.direct.dtype, dtype).to_real()
         self.is_transformed = torch._C._are_functorch_transforms_active()
         is_narrow = half_width(self.size, count) <= _KERNEL_MAX_HALF_WIDTH
         self.uses_kernel = taps.direct.is_cpu and is_narrow and not self.is_transformed
-        power = taps.power().detach()
+        power = Taps(taps.direct.detach()).power()
         # Values can be read neither on the meta device nor under `vmap`.
         unreadable = regulariser.is_meta or self.is_transformed
         if unreadable or (regulariser < _SINGLE_LIMIT * power).any():
@@ -76,8 +77,10 @@ class _System:
         self.image = None if taps.image is None else self.flat(taps.image, 2)
 
     def flat(self, tensor: Tensor, kept: int) -> Tensor:
-        tail = tensor.shape[-kept:]
-        return cast(tensor, self.working).expand(*self.batch, *tail).reshape(-1, *tail)
+        tensor, tail = cast(tensor, self.working), tensor.shape[-kept:]
+        if len(self.batch) == 1 and tensor.shape[:-kept] == self.batch:
+            return tensor
+        return tensor.expand(*self.batch, *tail).reshape(-1, *tail)
 
     def shaped(self, tensor: Tensor) -> Tensor:
         return cast(tensor, self.precision).reshape(*self.batch, tensor.shape[-1])
