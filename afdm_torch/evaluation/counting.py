@@ -9,13 +9,15 @@ from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import or_
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from afdm_torch.errors import InputError
 from afdm_torch.evaluation.metrics import Metric, frame_values, metric_sums
 from afdm_torch.evaluation.pairing import pair_key, pair_sums
-from afdm_torch.evaluation.tally import Tally, errors_per_frame
+from afdm_torch.evaluation.tally import Tally
+from afdm_torch.fusion.decorator import fused
 from afdm_torch.link.observation import Frames, Knows
 from afdm_torch.link.source import FrameSource
 from afdm_torch.receivers.base import Detection, Receiver, observation_for
@@ -45,7 +47,7 @@ class Counter:
 
     @torch.no_grad()
     def __call__(self, job: Job) -> dict[str, Tally]:
-        tallies, wrong = {}, {}
+        tallies, errors = {}, {}
         for source in dict.fromkeys(self.sources[name] for name in job.receivers):
             names = [name for name in job.receivers if self.sources[name] is source]
             wanted = reduce(or_, (self.receivers[name].knows for name in names))
@@ -54,25 +56,24 @@ class Counter:
             if job.frames < len(frames.bits):
                 frames = slice_frames(frames, 0, job.frames)
             for name in names:
-                tallies[name], wrong[name] = self.count(name, frames)
-        if self.reference is None or self.reference not in wrong:
+                tallies[name], errors[name] = self.count(name, frames)
+        if self.reference is None or self.reference not in errors:
             return tallies
-        key, theirs = pair_key(self.reference), errors_per_frame(wrong.pop(self.reference))
-        for name, mask in wrong.items():
-            tallies[name] += Tally(
-                extras={key: pair_sums(errors_per_frame(mask), theirs, mask.shape[-1])}
-            )
+        key, theirs = pair_key(self.reference), errors.pop(self.reference)
+        for name, ours in errors.items():
+            bits = tallies[name].bits // len(ours)
+            tallies[name] += Tally(extras={key: pair_sums(ours, theirs, bits)})
         return tallies
 
-    def count(self, name: str, frames: Frames) -> tuple[Tally, Tensor]:
-        """One receiver's errors and metrics on a flat batch, and the mask of its wrong bits."""
+    def count(self, name: str, frames: Frames) -> tuple[Tally, np.ndarray]:
+        """One receiver's errors and metrics on a flat batch, and each frame's wrong bits."""
         receiver, source = self.receivers[name], self.sources[name]
-        tally, wrong, detection = _judge(name, receiver, frames, source, bool(self.metrics))
+        tally, errors, detection = _judge(name, receiver, frames, source, bool(self.metrics))
         if not self.metrics:
-            return tally, wrong
+            return tally, errors
         values = self.measure(name, detection, frames)
         extras = {column: metric_sums(one, tally.frames) for column, one in values.items()}
-        return replace(tally, extras=extras), wrong
+        return replace(tally, extras=extras), errors
 
     def measure(self, name: str, detection: Detection, frames: Frames) -> dict[str, Tensor | None]:
         """What `frame_values` gives for each metric."""
@@ -114,20 +115,21 @@ def checked_detection(name: str, receiver: Receiver, frames: Frames, estimates: 
 
 def _judge(
     name: str, receiver: Receiver, frames: Frames, source: FrameSource, estimates: bool
-) -> tuple[Tally, Tensor, Detection]:
+) -> tuple[Tally, np.ndarray, Detection]:
     start = _clock(frames.bits.device)
     detection = checked_detection(name, receiver, frames, estimates)
     seconds = _clock(frames.bits.device) - start
     llrs = detection.llrs
-    cross_entropy = _cross_entropy(llrs, frames.bits)
+    nats, errors = _scores(llrs if llrs.dtype == torch.float64 else llrs.float(), frames.bits)
+    cross_entropy = float(nats.sum()) / (llrs.shape[-1] * math.log(2))
     if math.isnan(cross_entropy):
         raise InputError(f"{name} returned NaN LLRs")
-    if source.code is None or frames.message is None:
-        wrong = (llrs > 0).view(torch.uint8) ^ frames.bits
-    else:
+    bits = frames.bits
+    if source.code is not None and frames.message is not None:
         decoded = source.code.decode(llrs, source.frame_format.constellation.bits_per_symbol)
-        wrong = decoded ^ frames.message
-    return Tally.count(wrong, cross_entropy, seconds), wrong, detection
+        bits, errors = frames.message, (decoded ^ frames.message).sum(-1)
+    counts = errors.flatten().long().cpu().numpy()
+    return Tally.count(counts, bits.shape[-1], cross_entropy, seconds), counts, detection
 
 
 def _clock(device: torch.device) -> float:
@@ -137,14 +139,14 @@ def _clock(device: torch.device) -> float:
     return time.perf_counter()
 
 
-def _cross_entropy(llrs: Tensor, bits: Tensor) -> float:
-    # The LLR against the true bit costs softplus, spelled out here: torch's own is several times
-    # slower, and meets denormal numbers.
-    against = bits.to(llrs.dtype).mul_(-2).add_(1).mul_(llrs)
-    factors = against.abs().clamp_max_(30).neg_().exp_().add_(1)
-    # Each lies between 1 and 2, so a product of a few shares one logarithm.
-    gentle = factors.reshape(math.gcd(factors.numel(), 16), -1).prod(0).log_().sum()
-    return float(gentle + against.clamp_(0, 1e6).sum()) / (llrs.shape[-1] * math.log(2))
+@fused
+def _scores(llrs: Tensor, bits: Tensor) -> tuple[Tensor, Tensor]:
+    """Each frame's cross-entropy in nats, and its number of wrong bits."""
+    ones = bits.to(llrs.dtype)
+    against = (1 - 2 * ones) * llrs
+    # Softplus, spelled out: torch's own meets denormal numbers, which are slow.
+    nats = (1 + (-against.abs().clamp_max(30)).exp()).log() + against.clamp(0, 1e6)
+    return nats.sum(-1), ((llrs > 0).to(ones.dtype) - ones).abs().sum(-1)
 
 
 def _edit_counts(value: object) -> list[int]:

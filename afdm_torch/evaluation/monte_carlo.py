@@ -34,6 +34,7 @@ from afdm_torch.evaluation.snr import snr_points
 from afdm_torch.evaluation.state import RunState
 from afdm_torch.evaluation.tally import StopRule, Tally
 from afdm_torch.evaluation.target_search import next_snr
+from afdm_torch.fusion.decorator import FEWEST_FRAMES
 from afdm_torch.link.link import Link
 from afdm_torch.link.source import FrameSource, Simulation, as_source
 from afdm_torch.receivers.base import Receiver, uncompiled
@@ -195,7 +196,10 @@ class Evaluation:
     def _warm_up(self) -> None:
         """Find a broken part early, and keep compilation out of the timings."""
         sources = self.counter.sources
-        frames = {one: slice_frames(one.probe(), 0, 1) for one in dict.fromkeys(sources.values())}
+        frames = {
+            one: slice_frames(one.probe(), 0, FEWEST_FRAMES)
+            for one in dict.fromkeys(sources.values())
+        }
         for name, source in sources.items():
             self.counter.count(name, frames[source])
 

@@ -9,8 +9,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from afdm_torch.errors import check_flag, check_integer, check_number
 
@@ -53,12 +51,13 @@ class Tally:
     """Of the metrics and the reference, where they were asked for."""
 
     @classmethod
-    def count(cls, wrong: Tensor, cross_entropy: float = 0.0, seconds: float = 0.0) -> Tally:
-        """Count from a mask of wrong bits, `[frames, bits]`."""
-        errors = errors_per_frame(wrong)
+    def count(
+        cls, errors: np.ndarray, bits: int, cross_entropy: float = 0.0, seconds: float = 0.0
+    ) -> Tally:
+        """Count from how many of its `bits` each frame has wrong."""
         return cls(
             len(errors),
-            wrong.numel(),
+            len(errors) * bits,
             int(errors.sum()),
             int(errors @ errors),
             int(errors.max()),
@@ -144,11 +143,6 @@ class StopRule:
             return False
         low, high = tally.ber_interval() if self.precision else (0, math.inf)
         return (high - low) / 2 <= self.precision * tally.bit_errors / tally.bits
-
-
-def errors_per_frame(wrong: Tensor) -> np.ndarray:
-    """From a mask of wrong bits, `[frames, bits]`."""
-    return wrong.sum(-1, dtype=torch.int32).cpu().numpy().astype("int64")
 
 
 def _merged(

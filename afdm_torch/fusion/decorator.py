@@ -72,7 +72,7 @@ def _call(
     except Unfusable:  # Among others, inside another formula, which this one becomes part of.
         tensors = []
     frames = max([one.shape[0] for one in tensors if one.ndim > 1], default=0)
-    if frames >= FEWEST_FRAMES and _may_fuse() and all(one.is_cpu for one in tensors):
+    if frames >= FEWEST_FRAMES and may_fuse(tensors):
         kinds = tuple([_kind(one, frames) for one in tensors])
         if traced := _traced(function, has_samples, nest, kinds):
             formula, results = traced
@@ -80,10 +80,13 @@ def _call(
     return function(*arguments, **keywords)
 
 
-def _may_fuse() -> bool:
-    """Whether nothing watches torch's operations that would miss a kernel."""
-    is_watched = torch._C._are_functorch_transforms_active() or torch.jit.is_tracing()
-    return _is_on and not is_watched and forward_ad._current_level < 0
+def may_fuse(tensors: Sequence[Tensor]) -> bool:
+    """Whether they are on the CPU, and nothing follows torch's operations that would miss a kernel."""
+    if not _is_on or torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+        return False
+    return all([one.is_cpu and type(one) in _TENSORS for one in tensors])
 
 
 def _kind(tensor: Tensor, frames: int) -> Kind:

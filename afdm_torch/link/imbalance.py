@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from afdm_torch.fusion.decorator import fused
+from afdm_torch.fusion.decorator import fused, fused_by_frame
 from afdm_torch.tensors import energy
 
 CONVENTIONS = ("paper", "datasheet")
@@ -86,9 +86,7 @@ class IQImbalance:
 
         The inverse of a filter never ends; its first `taps` taps are returned.
         """
-        first = self.narrowband()
-        determinant = energy(first.direct) - energy(first.image)
-        undo = IQImbalance(first.direct.conj() / determinant, -first.image / determinant)
+        undo = _inverse_narrowband(self.narrowband())
         if not self.memory:
             return undo
         echoes = IQImbalance(self.direct[..., 1:], self.image[..., 1:]).then(undo)
@@ -123,6 +121,12 @@ class IQImbalance:
             other.direct * self.direct + other.image * self.image.conj(),
             other.direct * self.image + other.image * self.direct.conj(),
         )
+
+
+@fused_by_frame
+def _inverse_narrowband(mixer: IQImbalance) -> IQImbalance:
+    determinant = energy(mixer.direct) - energy(mixer.image)
+    return IQImbalance(mixer.direct.conj() / determinant, -mixer.image / determinant)
 
 
 @fused

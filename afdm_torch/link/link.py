@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from afdm_torch.errors import InputError, check_integer, check_kind, check_number, under_key
+from afdm_torch.fusion.decorator import fused
 from afdm_torch.link.channels import ChannelModel, DoublySelectiveChannel, Paths, checked_paths
 from afdm_torch.link.coding import LDPC
 from afdm_torch.link.constellation import Constellation
@@ -30,7 +31,7 @@ from afdm_torch.link.transmitter import Transmitter, drive_gain, is_predistorter
 from afdm_torch.link.waveform import Waveform
 from afdm_torch.link.waveforms import AFDM
 from afdm_torch.seeding import normal, seeded_generator
-from afdm_torch.tensors import FullPrecisionModule, cast, energy, evaluation_mode
+from afdm_torch.tensors import FullPrecisionModule, cast, energy, evaluation_mode, scale
 
 MIN_SNR_DB, MAX_SNR_DB = -50, 120
 MAX_FRAME_TAPS = 2**22
@@ -167,7 +168,7 @@ class Link(FullPrecisionModule):
         realisation = Realisation(
             self._encode(message),
             paths,
-            torch.view_as_complex(noise * math.sqrt(0.5)),
+            torch.view_as_complex(noise.mul_(math.sqrt(0.5))),
             tx,
             rx,
             self.impairments.draw(frames, self.prefix_length + size, generator),
@@ -197,12 +198,12 @@ class Link(FullPrecisionModule):
                 (), check_number("snr_db", snr_db, MIN_SNR_DB, MAX_SNR_DB)
             )
         noise_variance = 10 ** (-snr_db.to(self._precision)[..., None] / 10)
-        noise = realisation.noise * noise_variance.sqrt().to(realisation.noise.dtype)
+        noise, deviation = realisation.noise, noise_variance.sqrt()
         response = realisation.paths.response(size, self.channel.max_delay, lead)
 
         def propagate(stream: Tensor) -> Tensor:
             silence = self.channel.max_delay if lead else 0
-            return convolve(response, pad(stream, (silence, 0)) if silence else stream) + noise
+            return _arriving(response, stream, silence, noise, deviation)
 
         symbols = self.frame_format.symbols(realisation.bits, noise.dtype)
         clean = self._stream(symbols)
@@ -367,6 +368,14 @@ class Link(FullPrecisionModule):
 
     def _impair(self, stage: Stage, samples: Tensor, realisation: Realisation) -> Tensor:
         return self.impairments(stage, samples, realisation.impairments, self.frame_format.size)
+
+
+@fused
+def _arriving(
+    response: Tensor, stream: Tensor, silence: int, noise: Tensor, deviation: Tensor
+) -> Tensor:
+    stream = pad(stream, (silence, 0)) if silence else stream
+    return convolve(response, stream) + scale(noise, deviation)
 
 
 def _random_bits(frames: int, count: int, generator: torch.Generator) -> Tensor:

@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from afdm_torch.fusion.decorator import fused
 from afdm_torch.link.imbalance import IQImbalance
 from afdm_torch.link.waveform import Waveform, wrapped
+from afdm_torch.tensors import energy
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,54 @@ class Taps:
         dense = self.direct.new_zeros(*batch, size * size)
         dense = dense.index_add(-1, (time * size + columns).flatten(), self.direct.flatten(-2))
         return dense.unflatten(-1, (size, size))
+
+
+@dataclass(frozen=True)
+class MixedTaps:
+    """`channel.after(tx)`, left as its two factors: written out, it would be twice the memory.
+
+    It serves wherever taps are only applied or solved with.
+    """
+
+    channel: Taps
+    tx: IQImbalance
+
+    @classmethod
+    def of(cls, channel: Taps, tx: IQImbalance | None, waveform: Waveform) -> Taps | MixedTaps:
+        """The channel behind any mixer; written out if that has memory or the prefix a phase."""
+        if tx is None:
+            return channel
+        is_cyclic = _wrap_phase(waveform, channel.direct) is None
+        if tx.memory or not is_cyclic or channel.image is not None:
+            return channel.after(tx, waveform)
+        return cls(channel, tx)
+
+    def written_out(self) -> Taps:
+        """The same map as taps."""
+        return Taps(*_behind(self.channel.direct, self.tx))
+
+    @property
+    def direct(self) -> Tensor:
+        """As in `Taps`."""
+        return self.written_out().direct
+
+    @property
+    def image(self) -> Tensor | None:
+        """As in `Taps`."""
+        return self.written_out().image
+
+    @fused
+    def __call__(self, samples: Tensor) -> Tensor:
+        """As in `Taps`."""
+        return self.channel(self.tx(samples))
+
+    @fused
+    def power(self) -> Tensor:
+        """As in `Taps`."""
+        return self.channel.power() * energy(self.tx.direct)
+
+
+AnyTaps = Taps | MixedTaps
 
 
 @fused

@@ -9,6 +9,7 @@ from afdm_torch.fusion.decorator import fused
 from afdm_torch.link.frame_format import FrameFormat
 from afdm_torch.link.imbalance import IQImbalance
 from afdm_torch.link.observation import Knows, Observation
+from afdm_torch.link.taps import MixedTaps
 from afdm_torch.receivers.base import Detection, Receiver, channel_of
 from afdm_torch.receivers.detectors import Detector, MMSEDetector
 from afdm_torch.receivers.equalisation import without_pilots
@@ -46,7 +47,7 @@ class Cascade(Receiver):
         tx, rx = self.assumed_radios(observation)
         samples = observation.undo_rx(rx)
         if frame_format.pilots is not None:
-            taps = channel if tx is None else channel.after(tx, frame_format.waveform)
+            taps = MixedTaps.of(channel, tx, frame_format.waveform)
             samples = without_pilots(frame_format, taps, samples)
         estimate = self.detector(frame_format, channel, samples, observation.noise_variance, tx)
         found = (None, None) if Knows.RX_IMBALANCE in self.knows else (tx, rx)

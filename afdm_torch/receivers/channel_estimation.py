@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from afdm_torch.errors import InputError
+from afdm_torch.fusion.decorator import fused
 from afdm_torch.link.constellation import Gaussian
 from afdm_torch.link.frame_format import FrameFormat
 from afdm_torch.link.imbalance import IQImbalance
-from afdm_torch.link.taps import Taps
+from afdm_torch.link.taps import Taps, convolve
 from afdm_torch.receivers.chunking import in_chunks
 from afdm_torch.receivers.known_offset import offset_of
 from afdm_torch.seeding import seeded_generator, uniform
+from afdm_torch.solvers.least_squares import posterior
 from afdm_torch.tensors import cast, device_of, energy, phasor, scale
 
 _MAX_COEFFICIENTS = 256
@@ -56,9 +57,9 @@ class ChannelEstimator:
         with torch.inference_mode(False), torch.no_grad():
             basis = _doppler_basis(frame_format.size, pilots.max_doppler + _DOPPLER_MARGIN)
             # Scaled so that each coefficient has unit prior variance, [L + 1, Q, N].
-            self._shapes = pilots.tap_powers.detach().cpu().sqrt()[:, None, None] * basis.to(
-                torch.complex128
-            )
+            self._gains = pilots.tap_powers.detach().cpu().sqrt()[:, None]
+            self._basis = basis.to(torch.complex128)
+            self._shapes = self._gains[..., None] * self._basis
             if (count := self._shapes[..., 0].numel()) > _MAX_COEFFICIENTS:
                 raise InputError(
                     f"this channel needs {count} coefficients; the estimator's limit is "
@@ -98,42 +99,38 @@ class ChannelEstimator:
 
         `doubt` is the mean variance of the data symbols, `[..., 1]`.
         """
-        fit, entries = partial(self._fit, has_decisions), self._shapes.numel() // 2
         if (offset := offset_of(samples, known_offset)) is None:
-            return ChannelEstimate(*in_chunks(fit, entries, samples, sent, doubt, noise))
+            return self._fit(has_decisions, samples, sent, doubt, noise)
         size = self._format.size
         turn = phasor(offset * torch.arange(size).to(offset) * (-2 * math.pi / size)).to(samples)
-        taps, error, still = in_chunks(fit, entries, samples * turn.conj(), sent, doubt, noise)
+        taps, error, still = self._fit(has_decisions, samples * turn.conj(), sent, doubt, noise)
         return ChannelEstimate(Taps(taps.direct * turn[..., None, :]), error, still * turn)
 
     def _fit(
         self, has_decisions: bool, samples: Tensor, sent: Tensor, doubt: Tensor, noise: Tensor
-    ) -> tuple[Taps, Tensor, Tensor]:
+    ) -> ChannelEstimate:
         waveform = self._format.waveform
-        shapes, powers, leakage = cast(
-            (self._shapes, self._powers, self._leakage), noise.dtype, noise.device
+        shapes, basis, gains, powers, leakage = cast(
+            (self._shapes, self._basis, self._gains, self._powers, self._leakage),
+            noise.dtype,
+            noise.device,
         )
-        weights = (noise + _MODEL_ERROR + doubt * leakage).rsqrt()
 
-        columns = scale(self._responses(sent, shapes), weights[..., None, :])
-        target = scale(waveform.demodulate(samples), weights)
-        # Single precision would lose the prior's I beside the pilots' weight.
-        gram = (columns.conj_physical() @ columns.mT).to(torch.complex128)
-        diagonal = 1 + 1e-6 * gram.diagonal(0, -2, -1).real.detach()
-        covariance = torch.linalg.inv_ex(gram + torch.diag_embed(diagonal)).inverse
-        matched = (columns * target.conj_physical()[..., None, :]).sum(-1).conj()
-        coefficients = (covariance @ matched.to(covariance)[..., None]).to(samples.dtype)
-        by_tap = coefficients.unflatten(-2, shapes.shape[:2])[..., 0]
-        response = torch.einsum("...lq,lqn->...ln", by_tap, shapes)
-        variances = covariance.diagonal(0, -2, -1).real.to(powers)
+        def solve(target: Tensor, sent: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+            return posterior(self._responses(sent, shapes), target, weights)
+
+        weights = _weights(noise, doubt, leakage)
+        coefficients, variances = in_chunks(
+            solve, shapes.numel(), waveform.demodulate(samples), sent, weights
+        )
+        response = (coefficients.unflatten(-1, shapes.shape[:2]) * gains) @ basis
         error = (variances * powers).sum(-1, keepdim=True) + _MODEL_ERROR
         if has_decisions:
             # The fit absorbs this share of each decision's error, which would then confirm itself.
             absorbed = (1 - variances).sum(-1, keepdim=True) / waveform.size
             absorbed = (absorbed * self._format.data_symbols / waveform.size).clamp(0, 0.5)
-            residual = scale(target - (coefficients * columns).sum(-2), 1 / weights)
-            samples = samples + scale(waveform.modulate(residual), absorbed / (1 - absorbed))
-        return Taps.from_response(response, waveform), error, samples
+            samples = _left_out(samples, response, sent, absorbed)
+        return ChannelEstimate(Taps.from_response(response, waveform), error, samples)
 
     def _stream(self, symbols: Tensor, tx: IQImbalance | None) -> Tensor:
         waveform, memory = self._format.waveform, 0 if tx is None else tx.memory
@@ -160,6 +157,16 @@ class ChannelEstimator:
                 self._responses(self._stream(data.to(device), None), self._shapes.to(device))
             ).sum(0)
         return total / _LEAKAGE_PROBES
+
+
+@fused
+def _weights(noise: Tensor, doubt: Tensor, leakage: Tensor) -> Tensor:
+    return (noise + _MODEL_ERROR + doubt * leakage).rsqrt()
+
+
+@fused
+def _left_out(samples: Tensor, response: Tensor, sent: Tensor, absorbed: Tensor) -> Tensor:
+    return samples + scale(samples - convolve(response, sent), absorbed / (1 - absorbed))
 
 
 def _doppler_basis(size: int, max_doppler: float) -> Tensor:

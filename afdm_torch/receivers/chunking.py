@@ -13,6 +13,7 @@ from afdm_torch.link.taps import Taps
 from afdm_torch.tensors import map_tensors, tensors_in
 
 _ENTRIES_PER_CHUNK = 2**19
+_LANES = 16  # The CPU's kernels take this many frames at once.
 
 Result = TypeVar("Result")
 
@@ -23,6 +24,8 @@ def in_chunks(
     """Call `function(samples, *others)` with one short batch dimension, and join the results."""
     batch = samples.shape[:-1]
     step = max(1, _ENTRIES_PER_CHUNK // entries_per_frame)
+    if step > _LANES:
+        step -= step % _LANES
 
     arguments = flattened((samples, *others), batch)
 

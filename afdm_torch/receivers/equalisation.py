@@ -10,7 +10,7 @@ from torch import Tensor
 from afdm_torch.link.constellation import Gaussian
 from afdm_torch.link.frame_format import FrameFormat
 from afdm_torch.link.imbalance import IQImbalance
-from afdm_torch.link.taps import Taps
+from afdm_torch.link.taps import AnyTaps, Taps
 from afdm_torch.link.waveform import Waveform
 from afdm_torch.solvers.mmse import mmse_solve, symbol_errors
 from afdm_torch.tensors import energy, scale
@@ -30,7 +30,7 @@ class Equalised:
 
 def equalise(
     waveform: Waveform,
-    taps: Taps,
+    taps: AnyTaps,
     samples: Tensor,
     regulariser: Tensor,
     per_symbol: bool | None = None,
@@ -78,7 +78,7 @@ def mix_powers(waveform: Waveform, mixer: IQImbalance, powers: Tensor) -> Tensor
     return direct * powers + image * waveform.mirror(powers)
 
 
-def without_pilots(frame_format: FrameFormat, taps: Taps, samples: Tensor) -> Tensor:
+def without_pilots(frame_format: FrameFormat, taps: AnyTaps, samples: Tensor) -> Tensor:
     """Subtract what the pilots put into the samples."""
     if frame_format.pilots is None:
         return samples
@@ -90,6 +90,6 @@ def behind(channel: Taps, tx: IQImbalance | None, waveform: Waveform) -> Taps:
     return channel if tx is None else channel.after(tx, waveform)
 
 
-def noise_floor(noise: Tensor, channel: Taps) -> Tensor:
+def noise_floor(noise: Tensor, channel: AnyTaps) -> Tensor:
     """The noise variance, no less than 80 dB under the signal: iterations amplify rounding."""
     return torch.maximum(noise, 1e-8 * channel.power().detach()).clamp_min(1e-18)

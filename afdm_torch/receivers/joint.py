@@ -18,12 +18,12 @@ from afdm_torch.link.constellation import Gaussian
 from afdm_torch.link.frame_format import FrameFormat
 from afdm_torch.link.imbalance import IQImbalance
 from afdm_torch.link.observation import Observation
-from afdm_torch.link.taps import Taps
+from afdm_torch.link.taps import AnyTaps, MixedTaps, Taps
 from afdm_torch.link.waveform import Waveform
 from afdm_torch.receivers.base import Detection, Receiver
 from afdm_torch.receivers.equalisation import noise_floor
 from afdm_torch.receivers.vamp import LinearStep, linear_step, misfit, next_prior
-from afdm_torch.tensors import correlation, scale, solve_definite
+from afdm_torch.tensors import correlation, energy, scale, solve_definite
 
 _MISMATCH_LIMITS = (0.8, 0.4, 0.8, 0.4)
 
@@ -62,7 +62,7 @@ class Evidence:
     channel_power: Tensor
     channel: Taps
     tx: IQImbalance
-    taps: Taps
+    taps: AnyTaps
     """The channel behind the guessed Tx mixer."""
     prior: Gaussian
     step: LinearStep
@@ -153,7 +153,7 @@ class JointReceiver(Receiver):
                 channel, error, samples = self.fit_channel(samples, posterior, guess.noise, tx)
                 power = channel.power().clamp_min(1e-6 * thermal)
             assert channel is not None
-            taps, noise = channel.after(tx, waveform), guess.noise + error
+            taps, noise = MixedTaps.of(channel, tx, waveform), guess.noise + error
             step = linear_step(waveform, taps, samples, noise, prior)
             posterior = frame_format.denoise(step.estimate)
             gap, excess = _disagreement(step, posterior)
@@ -183,7 +183,7 @@ class JointReceiver(Receiver):
                 detections.append(Detection(llrs, step.estimate.mean, tx, rx))
             if self.feeds_back_decisions and not last:
                 posterior = frame_format.denoise(step.estimate)
-                gain = taps.power()
+                gain = _power_behind(power, evidence.tx)
                 prior = next_prior(
                     prior, step, posterior, update.damping, noise, gain, update.prior_scale
                 )
@@ -226,6 +226,11 @@ def _disagreement(step: LinearStep, posterior: Gaussian) -> tuple[Tensor, Tensor
     estimate = step.estimate
     gap = scale(estimate.mean - posterior.mean, step.frame_variance / estimate.variance)
     return gap, misfit(step, posterior)
+
+
+@fused_by_frame
+def _power_behind(channel_power: Tensor, tx: IQImbalance) -> Tensor:
+    return channel_power * energy(tx.direct)
 
 
 @fused_by_frame

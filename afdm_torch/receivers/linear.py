@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from afdm_torch.link.frame_format import FrameFormat
 from afdm_torch.link.observation import Knows, Observation
+from afdm_torch.link.taps import MixedTaps
 from afdm_torch.receivers.base import Detection, Receiver, channel_of
-from afdm_torch.receivers.equalisation import behind, equalise, unbias, without_pilots
+from afdm_torch.receivers.equalisation import equalise, unbias, without_pilots
 
 
 class MMSE(Receiver):
@@ -29,7 +30,7 @@ class MMSE(Receiver):
     def receive(self, observation: Observation) -> Detection:
         # The subclasses differ only in which mixers they are told.
         waveform = self.frame_format.waveform
-        taps = behind(channel_of(observation), observation.tx, waveform)
+        taps = MixedTaps.of(channel_of(observation), observation.tx, waveform)
         samples = without_pilots(self.frame_format, taps, observation.undo_rx(observation.rx))
         equalised = equalise(waveform, taps, samples, observation.noise_variance, self.per_symbol)
         estimate = unbias(waveform, equalised)

@@ -12,10 +12,10 @@ from afdm_torch.fusion.decorator import fused
 from afdm_torch.link.constellation import Gaussian
 from afdm_torch.link.frame_format import FrameFormat
 from afdm_torch.link.observation import Knows, Observation
-from afdm_torch.link.taps import Taps
+from afdm_torch.link.taps import AnyTaps, MixedTaps
 from afdm_torch.link.waveform import Waveform
 from afdm_torch.receivers.base import Detection, Receiver
-from afdm_torch.receivers.equalisation import Equalised, behind, equalise, noise_floor
+from afdm_torch.receivers.equalisation import Equalised, equalise, noise_floor
 from afdm_torch.tensors import blend, energy, mean_energy
 
 ITERATIONS = 8
@@ -68,12 +68,12 @@ class VAMP(Receiver):
         noise, channel = observation.noise_variance, None
         prior, posterior = frame_format.prior(samples), None
         if observation.channel is not None:
-            taps = behind(observation.channel, tx, waveform)
+            taps = MixedTaps.of(observation.channel, tx, waveform)
             power, total_noise = taps.power(), noise_floor(noise, taps)
         for remaining in reversed(range(self.iterations)):
             if observation.channel is None:
                 channel, error, samples = self.fit_channel(received, posterior, noise, tx)
-                taps = behind(channel, tx, waveform)
+                taps = MixedTaps.of(channel, tx, waveform)
                 power, total_noise = taps.power(), noise + error
             step = linear_step(waveform, taps, samples, total_noise, prior, distortion)
             step = step.scaled(misfit(step, frame_format.denoise(step.estimate)).clamp_min(1))
@@ -105,7 +105,7 @@ class LinearStep:
 
 def linear_step(
     waveform: Waveform,
-    taps: Taps,
+    taps: AnyTaps,
     samples: Tensor,
     noise: Tensor,
     prior: Gaussian,
@@ -131,7 +131,7 @@ def linear_step(
 
 
 @fused
-def _unexplained(samples: Tensor, taps: Taps, sent: Tensor) -> Tensor:
+def _unexplained(samples: Tensor, taps: AnyTaps, sent: Tensor) -> Tensor:
     return samples - taps(sent)
 
 

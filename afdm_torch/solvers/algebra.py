@@ -112,6 +112,12 @@ def multiply(left: Number, right: Number) -> Number:
     return Number(_product(left.value, right.value), slope)
 
 
+def add_conjugate_product(total: Number, left: Number, right: Number) -> Number:
+    """total + left*·right for complex numbers, in four multiply-adds."""
+    (x, y), (a, b), (c, d) = total.value, left.value, right.value
+    return Number([b.times_plus(d, a.times_plus(c, x)), (-b).times_plus(c, a.times_plus(d, y))], [])
+
+
 def adjoint(number: Number) -> Number:
     return number.linear(lambda m: [m[0], -m[1]] if len(m) == 2 else [m[0], m[2], m[1], m[3]])
 

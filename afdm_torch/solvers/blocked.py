@@ -6,7 +6,7 @@ A frame that fits in one block is the dense Cholesky solve.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from operator import itemgetter
 from typing import Any
 
@@ -63,8 +63,7 @@ def _solve_chunk(
     _, count, size = direct.shape
     if matched:
         sides = Taps(direct[:, None], None if image is None else image[:, None]).adjoint(sides)
-    columns = tap_columns(size, count).to(direct.device)
-    block = block_size(size, count)
+    columns, block = tap_columns(size, count), block_size(size, count)
     rows = direct.mT[:, :, None, :]
     if image is not None:
         # Sample n becomes the real entries 2n and 2n + 1.
@@ -73,37 +72,58 @@ def _solve_chunk(
         rows = rows.transpose(2, 3).flatten(-2)
         columns = torch.stack([2 * columns, 2 * columns + 1], -1).flatten(-2)
         sides, block = torch.view_as_real(sides.resolve_conj()).flatten(-2), 2 * block
+        del plus, minus
     parts = rows.shape[2]
-    order = columns[:, :parts].flatten()
+    order = columns[:, :parts].flatten().to(direct.device)
     blocks = -(-len(order) // block)
 
-    gram = _gram_blocks(rows, columns, blocks, block)
     padding = blocks * block - len(order)
     inside = pad(regulariser.new_ones(len(order)), (0, padding)).view(blocks, block)
-    shift = regulariser[:, None, None] * inside + (1 - inside)
+    gram = _gram_blocks(rows, columns, regulariser[:, None, None] * inside + (1 - inside))
     ordered = sides.new_zeros(*sides.shape[:2], blocks * block).index_copy(-1, order, sides)
-    solutions, traces = (_plain_solve if plain else _TridiagonalSolve.apply)(
-        gram[..., block:] + torch.diag_embed(shift),
-        gram[..., :block],
-        ordered.mT.unflatten(1, (blocks, block)),
-        inside,
+    ordered = ordered.mT.unflatten(1, (blocks, block))
+    needs_gradient = torch.is_grad_enabled() and any(
+        one.requires_grad for one in (rows, regulariser, sides)
     )
+    if needs_gradient and not plain:
+        diagonal, below = (torch.stack(part, 1) for part in zip(*gram, strict=True))
+        solutions, traces = _TridiagonalSolve.apply(diagonal, below, ordered, inside)
+    else:
+        solutions, traces = _solve(gram, ordered, inside)
     solutions = solutions.flatten(1, 2).mT[..., order]
     if image is not None:
         solutions = torch.view_as_complex(solutions.unflatten(-1, (size, 2)).contiguous())
     return solutions, traces / parts
 
 
-def _gram_blocks(rows: Tensor, columns: Tensor, blocks: int, block: int) -> Tensor:
-    """HᴴH as `[frames, blocks, block, 2·block]`: the block left of the diagonal, then on it."""
-    # A third block takes the entries right of the diagonal, which symmetry makes redundant.
-    gram = rows.new_zeros(len(rows), blocks * block * 3 * block)
-    for left, i in zip(rows.unbind(-1), columns.unbind(-1), strict=True):
-        places = i[:, None] * 3 * block + columns - (i[:, None] // block - 1) * block
-        gram = gram.index_add(
-            1, places.flatten(), (left.conj()[..., None] * rows).sum(2).flatten(1)
-        )
-    return gram.view(-1, blocks, block, 3 * block)[..., : 2 * block]
+def _gram_blocks(rows: Tensor, columns: Tensor, shifts: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """HᴴH plus the diagonal `shifts`, a row of blocks at a time: on the diagonal, and left of it.
+
+    A row of H lies within two blocks of columns, so the rows that start in a block are one dense
+    slab. Only a few slabs exist at once, as those of a wide band are large.
+    """
+    frames, blocks, block = shifts.shape
+    home = columns.amin(-1) // block
+    counts = home.bincount(minlength=blocks)
+    slots = torch.arange(int(counts.max()), device="cpu")
+    is_row = slots < counts[:, None]
+    members = home.argsort(stable=True)[((counts.cumsum(0) - counts)[:, None] + slots) * is_row]
+    width = min(blocks, 2) * block
+    step = max(1, _ENTRIES_PER_CHUNK // (frames * len(slots) * width))
+    carried = below = rows.new_zeros(()).expand(frames, block, block)
+    for first in range(0, blocks, step):
+        chosen, weights = members[first : first + step], is_row[first : first + step]
+        places = (columns[chosen] - block * home[chosen, None]).to(rows.device)[:, :, None]
+        entries = rows[:, chosen.to(rows.device)] * weights.to(rows.device)[..., None, None]
+        slabs = entries.new_zeros(*entries.shape[:-1], width)
+        slabs = slabs.scatter_add(-1, places.expand_as(entries), entries).flatten(2, 3)
+        own, later = slabs[..., :block], slabs[..., block:]
+        on = own.mH @ own + torch.diag_embed(shifts[:, first : first + step])
+        products = zip(*(x.unbind(1) for x in (on, later.mH @ own, later.mH @ later)), strict=True)
+        del entries, slabs, own, later
+        for diagonal, under, overlap in products:
+            yield diagonal + carried, below
+            below, carried = under, overlap
 
 
 class _TridiagonalSolve(torch.autograd.Function):
@@ -113,7 +133,10 @@ class _TridiagonalSolve(torch.autograd.Function):
     def forward(
         ctx: Any, diagonal: Tensor, below: Tensor, sides: Tensor, inside: Tensor
     ) -> tuple[Tensor, Tensor]:
-        solutions, traces, ctx.factorisation = _solve(diagonal, below, sides, inside)
+        roots, factors = _factorise(zip(diagonal.unbind(1), below.unbind(1), strict=True))
+        pivots, inverse = zip(*reversed(list(_inverse_blocks(roots, factors))), strict=True)
+        solutions, traces = _substitute(roots, factors, sides), _trace(reversed(inverse), inside)
+        ctx.factorisation = roots, factors, pivots, inverse
         ctx.save_for_backward(diagonal, below, sides, inside, solutions)
         return solutions, traces
 
@@ -163,31 +186,49 @@ def differentiable_gradients(
     return tuple(next(gradients) if use else None for use in wanted)
 
 
-def _plain_solve(*system: Tensor) -> tuple[Tensor, Tensor]:
-    solutions, traces, _ = _solve(*system)
-    return solutions, traces
+def _plain_solve(
+    diagonal: Tensor, below: Tensor, sides: Tensor, inside: Tensor
+) -> tuple[Tensor, Tensor]:
+    return _solve(zip(diagonal.unbind(1), below.unbind(1), strict=True), sides, inside)
 
 
 def _solve(
-    diagonal: Tensor, below: Tensor, sides: Tensor, inside: Tensor
-) -> tuple[Tensor, Tensor, tuple[list[Tensor], ...]]:
-    # G = L·S·Lᴴ, with `roots` the Cholesky factors of S and `factors` the blocks of L.
-    roots = [torch.linalg.cholesky_ex(diagonal[:, 0]).L]
+    gram: Iterable[tuple[Tensor, Tensor]], sides: Tensor, inside: Tensor
+) -> tuple[Tensor, Tensor]:
+    roots, factors = _factorise(gram)
+    inverse = (block for _, block in _inverse_blocks(roots, factors))
+    return _substitute(roots, factors, sides), _trace(inverse, inside)
+
+
+def _factorise(gram: Iterable[tuple[Tensor, Tensor]]) -> tuple[list[Tensor], list[Tensor]]:
+    """For G = L·S·Lᴴ: the Cholesky factors of S, and the blocks of L."""
+    roots: list[Tensor] = []
     factors = []
-    for k in range(1, diagonal.shape[1]):
-        half = torch.linalg.solve_triangular(roots[-1], below[:, k].mH, upper=False)
-        factors.append(torch.linalg.solve_triangular(roots[-1].mH, half, upper=True).mH)
-        roots.append(torch.linalg.cholesky_ex(diagonal[:, k] - half.mH @ half).L)
-    # Not `cholesky_inverse`, with which `torch.func.hessian` comes out wrong.
-    identity = torch.eye(diagonal.shape[-1], dtype=diagonal.dtype, device=diagonal.device)
-    halves = [torch.linalg.solve_triangular(root, identity, upper=False) for root in roots]
-    pivots = [half.mH @ half for half in halves]
-    inverse = [pivots[-1]]
-    for pivot, factor in zip(pivots[-2::-1], factors[::-1], strict=True):
-        inverse.insert(0, pivot + factor.mH @ inverse[0] @ factor)
-    variances = torch.stack([block.diagonal(0, -2, -1).real for block in inverse], 1)
-    traces = (variances * inside).sum((1, 2))
-    return _substitute(roots, factors, sides), traces, (roots, factors, pivots, inverse)
+    for diagonal, below in gram:
+        if roots:
+            half = torch.linalg.solve_triangular(roots[-1], below.mH, upper=False)
+            factors.append(torch.linalg.solve_triangular(roots[-1].mH, half, upper=True).mH)
+            diagonal = diagonal - half.mH @ half
+            del half
+        roots.append(torch.linalg.cholesky_ex(diagonal).L)
+    return roots, factors
+
+
+def _inverse_blocks(roots: list[Tensor], factors: list[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
+    """The diagonal blocks of S⁻¹ and of G⁻¹, from the last to the first."""
+    identity = torch.eye(roots[0].shape[-1], dtype=roots[0].dtype, device=roots[0].device)
+    inverse = identity
+    for root, factor in zip(roots[::-1], [None, *factors[::-1]], strict=True):
+        # Not `cholesky_inverse`, with which `torch.func.hessian` comes out wrong.
+        half = torch.linalg.solve_triangular(root, identity, upper=False)
+        pivot = half.mH @ half
+        inverse = pivot if factor is None else pivot + factor.mH @ inverse @ factor
+        yield pivot, inverse
+
+
+def _trace(last_to_first: Iterable[Tensor], inside: Tensor) -> Tensor:
+    variances = [block.diagonal(0, -2, -1).real.clone() for block in last_to_first]
+    return (torch.stack(variances[::-1], 1) * inside).sum((1, 2))
 
 
 def _substitute(roots: list[Tensor], factors: list[Tensor], sides: Tensor) -> Tensor:

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from afdm_torch.solvers import kernel
+from afdm_torch.link.imbalance import IQImbalance
+from afdm_torch.solvers import kernel, normal_equations
 from afdm_torch.solvers.blocked import blocked_solve, differentiable_gradients
 from afdm_torch.solvers.lanes import LANES
 from afdm_torch.solvers.ordering import half_width, tap_columns
@@ -18,6 +19,8 @@ from afdm_torch.threads import share_frames
 
 # Band entries below which waking another thread costs more than it saves.
 _ENTRIES_PER_THREAD = 100_000
+# Samples of each column that are in lanes at a time.
+_TILE = 64
 
 
 class KernelSolve(torch.autograd.Function):
@@ -53,6 +56,16 @@ class KernelSolve(torch.autograd.Function):
         return to_direct, None if image is None else to_image, to_regulariser, to_sides, None
 
 
+def solve_behind(
+    channel: Tensor, mixer: IQImbalance, regulariser: Tensor, sides: Tensor, matched: bool
+) -> tuple[Tensor, Tensor]:
+    """`KernelSolve` for a channel behind a mixer without memory, and without a gradient."""
+    outputs = sides.new_empty(sides.shape), regulariser.new_empty(regulariser.shape)
+    both = torch.cat([mixer.direct, mixer.image], -1).to(channel.dtype)
+    _run(kernel.solve, matched, (channel, regulariser, sides), both, outputs, 1, is_mixer=True)
+    return outputs
+
+
 def inverse_spectrum(direct: Tensor, image: Tensor | None, regulariser: Tensor) -> Tensor:
     """diag F·G⁻¹·Fᴴ, `[frames, N]`, in O(N²·L) and without a gradient."""
     sums = direct.new_empty(len(direct), direct.shape[-1])
@@ -62,6 +75,35 @@ def inverse_spectrum(direct: Tensor, image: Tensor | None, regulariser: Tensor) 
     return torch.fft.fft(sums, norm="forward").real * (2 if image is None else 1)
 
 
+def fit_coefficients(
+    columns: Tensor, target: Tensor, weights: Tensor, loading: float
+) -> tuple[Tensor, Tensor]:
+    """`least_squares.posterior` in single precision, without a gradient."""
+    frames, count, size = columns.shape
+    padded = count + 1 + -(count + 1) % normal_equations.BLOCK
+    mean = torch.empty(frames, count, dtype=torch.complex128, device="cpu")
+    variance = torch.empty(frames, count, dtype=torch.float64, device="cpu")
+    shared = (
+        loading,
+        tuple(map(_flat, (columns, target, weights))),
+        (_flat(mean), _flat(variance)),
+    )
+
+    def run_range(start: int, stop: int) -> None:
+        single = ((padded, _TILE, 2), (_TILE,), (padded, padded, 2))
+        double = ((count, count, 2), (1, count, 2), (count, 2), (count,))
+        normal_equations.fit(
+            start,
+            stop,
+            *shared,
+            tuple(_lanes(shape, torch.float32) for shape in single),
+            tuple(_lanes(shape, torch.float64) for shape in double),
+        )
+
+    share_frames(run_range, frames, columns.numel() // _ENTRIES_PER_THREAD, LANES)
+    return mean.to(columns.dtype), variance.to(weights.dtype)
+
+
 def _run(
     function: Callable[..., None],
     matched: bool,
@@ -69,6 +111,7 @@ def _run(
     image: Tensor | None,
     outputs: Sequence[Tensor],
     copies: int,
+    is_mixer: bool = False,
 ) -> None:
     frames, count, size = inputs[0].shape
     width = half_width(size, count) + 1
@@ -78,12 +121,12 @@ def _run(
         tap_columns(size, count).numpy(),
         tuple(map(_flat, inputs)),
         None if image is None else _flat(image),
+        is_mixer,
         tuple(map(_flat, outputs)),
     )
 
     def lanes(*shape: int) -> np.ndarray:
-        # torch aligns its memory to whole vector registers; numpy does not.
-        return torch.empty(*shape, LANES, dtype=inputs[1].dtype, device="cpu").numpy()
+        return _lanes(shape, inputs[1].dtype)
 
     def run_range(start: int, stop: int) -> None:
         shapes = ((count, size), (size, width), (1, width)) * copies
@@ -92,6 +135,11 @@ def _run(
 
     entries = frames * size * width * len(entry) * copies
     share_frames(run_range, frames, entries // _ENTRIES_PER_THREAD, LANES)
+
+
+def _lanes(shape: tuple[int, ...], dtype: torch.dtype) -> np.ndarray:
+    # torch aligns its memory to whole vector registers; numpy does not.
+    return torch.empty(*shape, LANES, dtype=dtype, device="cpu").numpy()
 
 
 def _flat(tensor: Tensor) -> np.ndarray:

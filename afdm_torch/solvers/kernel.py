@@ -7,13 +7,11 @@ linear H, real 2×2 blocks. Arguments and results are flat rows of reals, one ro
 
 from __future__ import annotations
 
-import zlib
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from afdm_torch.solvers.compiled import Array, entry_point, gather, inner, scatter
 from afdm_torch.solvers.lanes import (
     LANES,
     adjoint,
@@ -24,69 +22,39 @@ from afdm_torch.solvers.lanes import (
     hermitian,
     identity_like,
     image_part,
-    inverse,
     load,
     mean_diagonal,
     store,
-    transpose_tile,
     zero_like,
 )
-
-Array = Any  # an array, or a pair of them that carries derivatives
-
-_inner = njit(nogil=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+from afdm_torch.solvers.recursions import factorise, invert, substitute
 
 
-def _entry(function: Any) -> Any:
-    # numba's cache watches this file only, so the name stands for the two that it builds on.
-    sources = (Path(__file__).with_name(name).read_bytes() for name in ("lanes.py", "algebra.py"))
-    function.__qualname__ += f"_{zlib.crc32(b''.join(sources)):x}"
-    try:
-        return njit(function, nogil=True, error_model="numpy", cache=True)
-    except RuntimeError:  # no folder is writable, so each process compiles for itself
-        return njit(function, nogil=True, error_model="numpy")
-
-
-@_inner
-def _gather(rows: Array, width: int, first: int, offset: int, lanes: Array) -> None:
-    """Transpose part of 16 rows into lanes. Past the last row, that row is repeated."""
-    count, frames = lanes.size // LANES, rows.size // width
-    tiled = count - count % LANES if first + LANES <= frames else 0
-    for column in range(0, tiled, LANES):
-        transpose_tile(rows, first * width + offset + column, width, lanes, column * LANES, LANES)
-    for lane in range(LANES):
-        start = min(first + lane, frames - 1) * width + offset
-        for column in range(tiled, count):
-            lanes[column * LANES + lane] = rows[start + column]
-
-
-@_inner
-def _scatter(rows: Array, width: int, first: int, offset: int, lanes: Array) -> None:
-    """The reverse of `_gather`."""
-    count, frames = lanes.size // LANES, rows.size // width
-    tiled = count - count % LANES if first + LANES <= frames else 0
-    for column in range(0, tiled, LANES):
-        transpose_tile(lanes, column * LANES, LANES, rows, first * width + offset + column, width)
-    for lane in range(min(LANES, frames - first)):
-        start = (first + lane) * width + offset
-        for column in range(tiled, count):
-            rows[start + column] = lanes[column * LANES + lane]
-
-
-@_inner
-def _read_taps(direct: Array, image: Array, first: int, staging: Array, taps: Array) -> None:
+@inner
+def _read_taps(
+    direct: Array, image: Array, is_mixer: bool, first: int, staging: Array, taps: Array
+) -> None:
+    """`image` is None, the image's taps, or the μ and υ of a mixer ahead of `direct`."""
     count, size = taps.shape[:2]
     if image is None:
-        _gather(direct, count * size * 2, first, 0, taps.ravel())
+        gather(direct, count * size * 2, first, 0, taps.ravel())
+    elif is_mixer:
+        gather(image, 4, first, 0, staging.ravel()[: 4 * LANES])
+        mu, upsilon = load(staging, (0, 0)), load(staging, (0, 1))
+        for lag in range(count):
+            gather(direct, count * size * 2, first, lag * size * 2, staging[0].ravel())
+            for n in range(size):
+                tap = load(staging, (0, n))
+                store(taps, (lag, n), as_matrix(tap * mu, tap * upsilon))
     else:
         for lag in range(count):
-            _gather(direct, count * size * 2, first, lag * size * 2, staging[0].ravel())
-            _gather(image, count * size * 2, first, lag * size * 2, staging[1].ravel())
+            gather(direct, count * size * 2, first, lag * size * 2, staging[0].ravel())
+            gather(image, count * size * 2, first, lag * size * 2, staging[1].ravel())
             for n in range(size):
                 store(taps, (lag, n), as_matrix(load(staging, (0, n)), load(staging, (1, n))))
 
 
-@_inner
+@inner
 def _gram(taps: Array, shift: Any, columns: Array, band: Array) -> None:
     identity = identity_like(load(taps, (0, 0)))
     for i in range(band.shape[0]):
@@ -102,69 +70,7 @@ def _gram(taps: Array, shift: Any, columns: Array, band: Array) -> None:
                     store(band, (i, d), load(band, (i, d)) + left * load(taps, (other, n)))
 
 
-@_inner
-def _factorise(band: Array, row: Array, size: int, width: int) -> None:
-    """Overwrite G with L, and its diagonal with D⁻¹. `row` holds one row of L·D."""
-    for i in range(size):
-        reach = min(i, width)
-        pivot = load(band, (i, 0))
-        for d in range(reach, 0, -1):
-            entry = load(band, (i, d))
-            for e in range(reach, d, -1):
-                entry -= load(row, (0, e)) * adjoint(load(band, (i - d, e - d)))
-            # What couples the frame's two halves dies away, and denormal numbers are slow.
-            factor = flush(entry * load(band, (i - d, 0)))
-            store(row, (0, d), entry)
-            store(band, (i, d), factor)
-            pivot -= entry * adjoint(factor)
-        store(band, (i, 0), inverse(hermitian(pivot)))
-
-
-@_inner
-def _substitute(band: Array, vector: Array) -> None:
-    """Overwrite a vector with G⁻¹ times it."""
-    size, width = band.shape[0], band.shape[1] - 1
-    for i in range(size):
-        entry = load(vector, (i,))
-        for d in range(min(i, width), 0, -1):
-            entry -= load(band, (i, d)) * load(vector, (i - d,))
-        store(vector, (i,), entry)
-    for i in range(size - 1, -1, -1):
-        entry = load(band, (i, 0)) * load(vector, (i,))
-        for d in range(min(size - 1 - i, width), 0, -1):
-            entry -= adjoint(load(band, (i + d, d))) * load(vector, (i + d,))
-        store(vector, (i,), entry)
-
-
-@_inner
-def _invert(band: Array, row: Array, size: int, width: int, trace: Array) -> None:
-    """Overwrite the factors with the band of G⁻¹ (Takahashi), and sum its diagonal in `trace`."""
-    total = zero_like(load(trace, (0,)))
-    partial = total
-    for j in range(size - 1, -1, -1):
-        reach = min(size - 1 - j, width)
-        for d in range(1, reach + 1):
-            store(row, (0, d), load(band, (j + d, d)))
-        diagonal = load(band, (j, 0))
-        for d in range(1, reach + 1):
-            entry = zero_like(diagonal)
-            for e in range(1, d + 1):
-                entry -= load(band, (j + d, d - e)) * load(row, (0, e))
-            for e in range(d + 1, reach + 1):
-                entry -= adjoint(load(band, (j + e, e - d))) * load(row, (0, e))
-            store(band, (j + d, d), flush(entry))
-            diagonal -= adjoint(entry) * load(row, (0, d))
-        # Any skew part that rounding leaves would grow exponentially down the band.
-        store(band, (j, 0), hermitian(diagonal))
-        partial += mean_diagonal(diagonal)
-        # Summing in stages keeps long frames accurate in single precision.
-        if j % 64 == 0:
-            total += partial
-            partial = zero_like(partial)
-    store(trace, (0,), total)
-
-
-@_inner
+@inner
 def _project(taps: Array, columns: Array, samples: Array, vector: Array, matched: bool) -> None:
     """Reorder samples into the band's order, through Hᴴ if `matched`."""
     for n in range(taps.shape[1]):
@@ -178,7 +84,7 @@ def _project(taps: Array, columns: Array, samples: Array, vector: Array, matched
             )
 
 
-@_entry
+@entry_point
 def solve(
     start: int,
     stop: int,
@@ -186,6 +92,7 @@ def solve(
     columns: Array,
     inputs: tuple[Array, Array, Array],
     image: Array,
+    is_mixer: bool,
     outputs: tuple[Array, Array],
     work: tuple[Array, Array, Array],
     vectors: Array,
@@ -199,22 +106,22 @@ def solve(
     span = sides.size // regulariser.size
     samples, vector = vectors[0], vectors[1]
     for first in range(start, stop, LANES):
-        _read_taps(direct, image, first, vectors, taps)
-        _gather(regulariser, 1, first, 0, scalars[0])
+        _read_taps(direct, image, is_mixer, first, vectors, taps)
+        gather(regulariser, 1, first, 0, scalars[0])
         _gram(taps, load(scalars, (0,)), columns, band)
-        _factorise(band, row, size, width)
+        factorise(band, row, size, width)
         for offset in range(0, span, 2 * size):
-            _gather(sides, span, first, offset, samples.ravel())
+            gather(sides, span, first, offset, samples.ravel())
             _project(taps, columns, samples, vector, matched)
-            _substitute(band, vector)
+            substitute(band, vector)
             for n in range(size):
                 store(samples, (n,), load(vector, (columns[n, 0],)))
-            _scatter(solutions, span, first, offset, samples.ravel())
-        _invert(band, row, size, width, scalars)
-        _scatter(traces, 1, first, 0, scalars[0])
+            scatter(solutions, span, first, offset, samples.ravel())
+        invert(band, row, size, width, scalars)
+        scatter(traces, 1, first, 0, scalars[0])
 
 
-@_entry
+@entry_point
 def sum_diagonals(
     start: int,
     stop: int,
@@ -222,6 +129,7 @@ def sum_diagonals(
     columns: Array,
     inputs: tuple[Array, Array],
     image: Array,
+    is_mixer: bool,
     outputs: tuple[Array],
     work: tuple[Array, Array, Array],
     vectors: Array,
@@ -239,10 +147,10 @@ def sum_diagonals(
     slots = np.empty(width + 1, np.intp)
     sums = vectors[0]
     for first in range(start, stop, LANES):
-        _read_taps(direct, image, first, vectors, taps)
-        _gather(regulariser, 1, first, 0, scalars[0])
+        _read_taps(direct, image, is_mixer, first, vectors, taps)
+        gather(regulariser, 1, first, 0, scalars[0])
         _gram(taps, load(scalars, (0,)), columns, band)
-        _factorise(band, row, size, width)
+        factorise(band, row, size, width)
         sums.fill(np.float32(0))
         for j in range(size - 1, -1, -1):
             reach = min(size - 1 - j, width)
@@ -260,10 +168,10 @@ def sum_diagonals(
                 lag = sample[i] - sample[j]
                 at = (lag + size if lag < 0 else lag,)
                 store(sums, at, load(sums, at) + direct_part(entry))
-        _scatter(outputs[0], 2 * size, first, 0, sums.ravel())
+        scatter(outputs[0], 2 * size, first, 0, sums.ravel())
 
 
-@_inner
+@inner
 def _add_solution_gradient(
     taps: Array, columns: Array, vectors: Array, matched: bool, gradient: Array
 ) -> Any:
@@ -290,7 +198,7 @@ def _add_solution_gradient(
     return overlap
 
 
-@_inner
+@inner
 def _add_trace_gradient(
     taps: Array, columns: Array, slopes: Array, weight: Any, gradient: Array
 ) -> None:
@@ -306,7 +214,7 @@ def _add_trace_gradient(
             store(gradient, (lag, n), load(gradient, (lag, n)) + weight * term)
 
 
-@_entry
+@entry_point
 def differentiate(
     start: int,
     stop: int,
@@ -314,6 +222,7 @@ def differentiate(
     columns: Array,
     inputs: tuple[Array, Array, Array, Array, Array, Array],
     image: Array,
+    is_mixer: bool,
     outputs: tuple[Array, Array, Array, Array],
     work: tuple[Array, Array, Array, Array, Array, Array],
     vectors: Array,
@@ -330,39 +239,39 @@ def differentiate(
     span = sides.size // regulariser.size
     samples = vectors[0]
     for first in range(start, stop, LANES):
-        _read_taps(direct, image, first, vectors, taps)
-        _gather(regulariser, 1, first, 0, scalars[0])
+        _read_taps(direct, image, is_mixer, first, vectors, taps)
+        gather(regulariser, 1, first, 0, scalars[0])
         _gram(taps, load(scalars, (0,)), columns, band)
         gradient.fill(np.float32(0))
         slopes.fill(np.float32(0))
         for i in range(size):
             store(slopes, (i, 0), identity_like(load(taps, (0, 0))))
-        _factorise((band, slopes), (row, row_slopes), size, width)
+        factorise((band, slopes), (row, row_slopes), size, width)
 
         overlap = zero_like(load(scalars, (0,)))
         for offset in range(0, span, 2 * size):
-            _gather(solutions, span, first, offset, samples.ravel())
+            gather(solutions, span, first, offset, samples.ravel())
             _project(taps, columns, samples, vectors[1], False)
-            _gather(from_solutions, span, first, offset, samples.ravel())
+            gather(from_solutions, span, first, offset, samples.ravel())
             _project(taps, columns, samples, vectors[2], False)
-            _substitute(band, vectors[2])
-            _gather(sides, span, first, offset, samples.ravel())
+            substitute(band, vectors[2])
+            gather(sides, span, first, offset, samples.ravel())
             overlap += _add_solution_gradient(taps, columns, vectors, matched, gradient)
-            _scatter(to_sides, span, first, offset, samples.ravel())
+            scatter(to_sides, span, first, offset, samples.ravel())
 
-        _invert((band, slopes), (row, row_slopes), size, width, (scalars[:1], scalars[1:]))
-        _gather(from_traces, 1, first, 0, scalars[0])
+        invert((band, slopes), (row, row_slopes), size, width, (scalars[:1], scalars[1:]))
+        gather(from_traces, 1, first, 0, scalars[0])
         weight = load(scalars, (0,))
         store(scalars, (0,), weight * load(scalars, (1,)) - overlap)
-        _scatter(to_regulariser, 1, first, 0, scalars[0])
+        scatter(to_regulariser, 1, first, 0, scalars[0])
         # A 2×2 block counts half of its trace.
         weight = weight + weight if image is None else weight
         _add_trace_gradient(taps, columns, slopes, weight, gradient)
         for lag in range(count):
             for n in range(size):
                 store(samples, (n,), direct_part(load(gradient, (lag, n))))
-            _scatter(to_direct, count * size * 2, first, lag * size * 2, samples.ravel())
+            scatter(to_direct, count * size * 2, first, lag * size * 2, samples.ravel())
             if image is not None:
                 for n in range(size):
                     store(samples, (n,), image_part(load(gradient, (lag, n))))
-                _scatter(to_image, count * size * 2, first, lag * size * 2, samples.ravel())
+                scatter(to_image, count * size * 2, first, lag * size * 2, samples.ravel())

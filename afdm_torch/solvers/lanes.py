@@ -105,6 +105,28 @@ image_part = _unary(algebra.image_part, parts=2)
 as_column = _binary(algebra.as_column)
 
 
+@intrinsic
+def add_conjugate_product(typing: Any, total: Any, left: Any, right: Any) -> Any:
+    """See `algebra`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        numbers = (_unpack(builder, one, total) for one in arguments)
+        return _pack(builder, algebra.add_conjugate_product(*numbers))
+
+    return total(total, left, right), emit
+
+
+@intrinsic
+def widened(typing: Any, number: Any) -> Any:
+    """A single-precision value in double precision."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        parts, wide = _unpack(builder, arguments[0], number).value, _vector_type(types.float64)
+        return cgutils.pack_array(builder, [builder.fpext(part.value, wide) for part in parts])
+
+    return Lanes(types.float64, number.parts, False)(number), emit
+
+
 def _stored_kind(source: Any, index: Any) -> Lanes:
     dual = isinstance(source, types.BaseTuple)
     array = source[0] if dual else source

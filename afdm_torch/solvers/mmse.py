@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from afdm_torch.link.taps import Taps
+from afdm_torch.link.taps import AnyTaps, MixedTaps, Taps
 from afdm_torch.link.waveform import Waveform
 from afdm_torch.link.waveforms import OFDM
 from afdm_torch.solvers.blocked import blocked_solve
 from afdm_torch.solvers.ordering import half_width
-from afdm_torch.tensors import cast
+from afdm_torch.tensors import cast, map_tensors, tensors_in
 
 # Wider bands leave the kernel's cache, and LAPACK's blocks win.
 _KERNEL_MAX_HALF_WIDTH = 128
@@ -20,7 +20,7 @@ _SINGLE_LIMIT, _DOUBLE_LIMIT = 2e-5, 1e-13
 _PROBE_SAMPLES = 2**20
 
 
-def mmse_solve(taps: Taps, samples: Tensor, regulariser: Tensor) -> tuple[Tensor, Tensor]:
+def mmse_solve(taps: AnyTaps, samples: Tensor, regulariser: Tensor) -> tuple[Tensor, Tensor]:
     """Return (HᴴH + λI)⁻¹Hᴴr, `[..., N]`, and the mean of λ·diag (HᴴH + λI)⁻¹, `[..., 1]`.
 
     With λ = `regulariser`, `[..., 1]`, the noise variance, these are the MMSE estimate of white
@@ -36,11 +36,12 @@ def mmse_solve(taps: Taps, samples: Tensor, regulariser: Tensor) -> tuple[Tensor
     system = _System(taps, regulariser, samples.shape[:-1], samples.dtype)
     solutions, traces = system.solve(system.flat(samples, 1)[:, None], matched=True)
     error = traces * system.shift / system.size
-    return system.shaped(solutions[:, 0]), system.shaped(error[:, None])
+    return system.shaped(solutions.squeeze(1)), system.shaped(error[:, None])
 
 
-def symbol_errors(taps: Taps, regulariser: Tensor, waveform: Waveform) -> Tensor:
+def symbol_errors(taps: AnyTaps, regulariser: Tensor, waveform: Waveform) -> Tensor:
     """The mean squared error of `mmse_solve` for each symbol, `[..., N]`, in O(N²·L)."""
+    taps = taps.written_out() if isinstance(taps, MixedTaps) else taps
     system = _System(taps, regulariser, torch.Size(), taps.direct.dtype)
     needs_gradient = torch.is_grad_enabled() and (
         taps.direct.requires_grad or regulariser.requires_grad
@@ -58,23 +59,26 @@ class _System:
     """HᴴH + λI with a flat batch, in a precision that can factorise it."""
 
     def __init__(
-        self, taps: Taps, regulariser: Tensor, batch: torch.Size, dtype: torch.dtype
+        self, taps: AnyTaps, regulariser: Tensor, batch: torch.Size, dtype: torch.dtype
     ) -> None:
-        count, self.size = taps.direct.shape[-2:]
-        self.batch = np.broadcast_shapes(taps.direct.shape[:-2], regulariser.shape[:-1], batch)
-        self.precision = self.working = torch.promote_types(taps.direct.dtype, dtype).to_real()
+        channel, mixer = (taps.channel, taps.tx) if isinstance(taps, MixedTaps) else (taps, None)
+        count, self.size = channel.direct.shape[-2:]
         self.is_transformed = torch._C._are_functorch_transforms_active()
         is_narrow = half_width(self.size, count) <= _KERNEL_MAX_HALF_WIDTH
-        self.uses_kernel = taps.direct.is_cpu and is_narrow and not self.is_transformed
-        power = Taps(taps.direct.detach()).power()
+        self.uses_kernel = channel.direct.is_cpu and is_narrow and not self.is_transformed
+        with torch.no_grad():
+            power = taps.power()
+        self.batch = np.broadcast_shapes(power.shape[:-1], regulariser.shape[:-1], batch)
+        self.precision = self.working = torch.promote_types(power.dtype, dtype.to_real())
         # Values can be read neither on the meta device nor under `vmap`.
         unreadable = regulariser.is_meta or self.is_transformed
         if unreadable or (regulariser < _SINGLE_LIMIT * power).any():
             self.working = torch.float64
-            regulariser = torch.maximum(regulariser, _DOUBLE_LIMIT * power)
-        self.shift = self.flat(regulariser.clamp_min(1e-18), 1)[:, 0]
-        self.direct = self.flat(taps.direct, 2)
-        self.image = None if taps.image is None else self.flat(taps.image, 2)
+            regulariser = torch.maximum(regulariser, _DOUBLE_LIMIT * power.detach())
+        self.shift = self.flat(regulariser.clamp_min(1e-18), 1).squeeze(1)
+        self.direct = self.flat(channel.direct, 2)
+        self.image = None if channel.image is None else self.flat(channel.image, 2)
+        self.mixer = None if mixer is None else map_tensors(lambda x: self.flat(x, 1), mixer)
 
     def flat(self, tensor: Tensor, kept: int) -> Tensor:
         tensor, tail = cast(tensor, self.working), tensor.shape[-kept:]
@@ -83,20 +87,27 @@ class _System:
         return tensor.expand(*self.batch, *tail).reshape(-1, *tail)
 
     def shaped(self, tensor: Tensor) -> Tensor:
-        return cast(tensor, self.precision).reshape(*self.batch, tensor.shape[-1])
+        tensor = cast(tensor, self.precision)
+        return tensor if len(self.batch) == 1 else tensor.reshape(*self.batch, tensor.shape[-1])
 
     def solve(self, sides: Tensor, matched: bool) -> tuple[Tensor, Tensor]:
+        direct, image, mixer = self.direct, self.image, self.mixer
+        needs_gradient = torch.is_grad_enabled() and any(
+            one.requires_grad for one in tensors_in((direct, mixer, self.shift, sides))
+        )
+        is_compiling = torch.compiler.is_compiling()  # It cannot follow numba.
+        if mixer is not None and (needs_gradient or is_compiling or not self.uses_kernel):
+            taps, mixer = MixedTaps(Taps(direct), mixer).written_out(), None
+            direct, image = taps.direct, taps.image
         if not self.uses_kernel:
-            return blocked_solve(
-                self.direct, self.image, self.shift, sides, matched, self.is_transformed
-            )
+            return blocked_solve(direct, image, self.shift, sides, matched, self.is_transformed)
         # numba takes a second to import, so it waits until there is work.
-        from afdm_torch.solvers.cpu import KernelSolve
+        from afdm_torch.solvers.cpu import KernelSolve, solve_behind
 
-        solve = KernelSolve.apply
-        if torch.compiler.is_compiling():  # it cannot follow numba
-            solve = torch.compiler.disable(solve)
-        return solve(self.direct, self.image, self.shift, sides, matched)
+        if mixer is not None:
+            return solve_behind(direct, mixer, self.shift, sides, matched)
+        solve = torch.compiler.disable(KernelSolve.apply) if is_compiling else KernelSolve.apply
+        return solve(direct, image, self.shift, sides, matched)
 
 
 def _probe_diagonal(system: _System, waveform: Waveform) -> Tensor:

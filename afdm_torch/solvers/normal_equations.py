@@ -1,0 +1,99 @@
+"""The CPU kernel of `least_squares`, for 16 frames at once.
+
+The target is one more column, so one triangle of products holds the matrix and the right-hand
+side. It is summed in single precision, and solved in double as a band of full width.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from afdm_torch.solvers.compiled import Array, entry_point, gather, inner, scatter
+from afdm_torch.solvers.lanes import (
+    LANES,
+    add_conjugate_product,
+    adjoint,
+    load,
+    mean_diagonal,
+    store,
+    widened,
+    zero_like,
+)
+from afdm_torch.solvers.recursions import factorise, invert, substitute
+
+BLOCK = 3
+"""Products are summed in squares of this side, which just fit in the registers."""
+
+
+@inner
+def _add_row(sums: Array, left: Array, first: Array, second: Array, third: Array) -> Array:
+    return (
+        add_conjugate_product(sums[0], left, first),
+        add_conjugate_product(sums[1], left, second),
+        add_conjugate_product(sums[2], left, third),
+    )
+
+
+@inner
+def _add_products(tile: Array, length: int, products: Array) -> None:
+    """products[i, j] += Σ tile[i]*·tile[j], for j ≤ i."""
+    zero = zero_like(load(tile, (0, 0)))
+    for i in range(0, tile.shape[0], BLOCK):
+        for j in range(0, i + 1, BLOCK):
+            top = middle = bottom = (zero, zero, zero)
+            for n in range(length):
+                right = load(tile, (j, n)), load(tile, (j + 1, n)), load(tile, (j + 2, n))
+                top = _add_row(top, load(tile, (i, n)), *right)
+                middle = _add_row(middle, load(tile, (i + 1, n)), *right)
+                bottom = _add_row(bottom, load(tile, (i + 2, n)), *right)
+            for row, sums in enumerate((top, middle, bottom)):
+                for column in range(BLOCK):
+                    at = (i + row, j + column)
+                    store(products, at, load(products, at) + sums[column])
+
+
+@entry_point
+def fit(
+    start: int,
+    stop: int,
+    loading: float,
+    inputs: tuple[Array, Array, Array],
+    outputs: tuple[Array, Array],
+    single: tuple[Array, Array, Array],
+    double: tuple[Array, Array, Array, Array],
+) -> None:
+    """For frames start … stop, write the coefficients and their variances."""
+    columns, target, weights = inputs
+    tile, scales, products = single
+    band, row, vector, diagonal = double
+    count, span = band.shape[0], tile.shape[1]
+    size = weights.size * count // outputs[1].size
+    tile.fill(np.float32(0))
+    for first in range(start, stop, LANES):
+        products.fill(np.float32(0))
+        for offset in range(0, size, span):
+            length = min(span, size - offset)
+            gather(weights, size, first, offset, scales.ravel()[: length * LANES])
+            for k in range(count + 1):
+                lanes = tile[k].ravel()[: 2 * length * LANES]
+                if k < count:
+                    gather(columns, 2 * count * size, first, 2 * (k * size + offset), lanes)
+                else:
+                    gather(target, 2 * size, first, 2 * offset, lanes)
+                for n in range(length):
+                    store(tile, (k, n), load(scales, (n,)) * load(tile, (k, n)))
+            _add_products(tile, length, products)
+
+        for i in range(count):
+            for d in range(i + 1):
+                store(band, (i, d), widened(load(products, (i, i - d))))
+            store(vector, (i,), adjoint(widened(load(products, (count, i)))))
+            for lane in range(LANES):
+                band[i, 0, 0, lane] += 1 + loading * band[i, 0, 0, lane]
+        factorise(band, row, count, count - 1)
+        substitute(band, vector)
+        scatter(outputs[0], 2 * count, first, 0, vector.ravel())
+        invert(band, row, count, count - 1, diagonal)
+        for i in range(count):
+            store(diagonal, (i,), mean_diagonal(load(band, (i, 0))))
+        scatter(outputs[1], count, first, 0, diagonal.ravel())
