@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
+from afdm_torch.dotted_keys import flatten
+
 _LISTED_VALUES = 32
 
 
@@ -65,17 +67,6 @@ def _setting(value: Any) -> Any:
         return plain(value)
     # The default text of any other object holds its address.
     return getattr(value, "__name__", type(value).__name__)
-
-
-def flatten(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Turn `{"a": {"b": 1}}` into `{"a.b": 1}`."""
-    flat = {}
-    for key, value in nested.items():
-        if isinstance(value, Mapping):
-            flat.update(flatten(value, f"{prefix}{key}."))
-        else:
-            flat[f"{prefix}{key}"] = value
-    return flat
 
 
 def differences(stored: Mapping[str, Any], current: Mapping[str, Any]) -> str:

@@ -8,8 +8,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from afdm_torch.errors import InputError
 
 
@@ -49,6 +47,8 @@ def write_text(path: Path, text: str) -> None:
 @contextmanager
 def exclusive_folder(folder: Path) -> Iterator[None]:
     """Create a run folder and keep other processes out. The lock dies with its process."""
+    from filelock import FileLock, Timeout  # slow, as it loads asyncio
+
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock = FileLock(folder / ".lock").acquire(timeout=0)

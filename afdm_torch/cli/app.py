@@ -1,53 +1,41 @@
-"""Running a function as a Hydra application that takes arguments as people type them."""
+"""Running a job as a Hydra application, whose errors name the key."""
 
 from __future__ import annotations
 
 import os
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from functools import partial
+from importlib import import_module
 from pathlib import Path
-from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf, open_dict
+from omegaconf import DictConfig, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
-from afdm_torch.cli.arguments import normalise
-from afdm_torch.cli.config_files import install_text_source, options, user_folders
+from afdm_torch.cli.config_files import install_text_source, user_folders
 from afdm_torch.cli.failure import clean_failure, plain_warnings
-from afdm_torch.data_folders import CONFIG_FOLDER
-from afdm_torch.errors import InputError, check_choice, did_you_mean
-from afdm_torch.provenance import flatten, versions
+from afdm_torch.cli.keys import check_top_key, no_such_key, top_keys
+from afdm_torch.errors import InputError
 from afdm_torch.signals import handlers_kept, raise_on_sigterm
-from afdm_torch.storage import write_text
-
-CONFIG_FORMAT_VERSION = 1
-_COMMANDS = ("eval", "train", "export", "transmit", "receive")
-
-OmegaConf.register_new_resolver(
-    "home", lambda path: str(Path(str(path)).expanduser()), replace=True
-)
 
 
-def run_app(task: Callable[[DictConfig], None], config_name: str, help_text: str) -> None:
-    """Compose the config from `sys.argv` and call `task`, once or for each job of a sweep."""
-    if {"-h", "--help"} & set(sys.argv[1:]):
-        print(help_text.strip())
-        return
-    with clean_failure(), _hydra_errors(config_name):
+def run_app(config_name: str, job_module: str, arguments: list[str]) -> None:
+    """Compose the config and run the job, once or for each job of a sweep."""
+    task = partial(_run_job, config_name, job_module)
+    task.__module__ = job_module  # Hydra names the job after it
+    with _hydra_errors(config_name), _process_settings(arguments):
         install_text_source()
-        with _process_settings(normalise(sys.argv[1:])):
-            hydra.main("pkg://afdm_torch.conf", config_name, version_base="1.3")(task)()
+        hydra.main("pkg://afdm_torch.conf", config_name, version_base="1.3")(task)()
 
 
-@contextmanager
-def job(config: DictConfig, config_name: str) -> Iterator[Path]:
-    """Prepare one job, in whichever process a launcher runs it, and yield its folder."""
+def _run_job(config_name: str, job_module: str, config: DictConfig) -> None:
+    """Runs in whichever process a launcher chooses, and loads torch only for a sound config."""
     runtime = HydraConfig.get()
     in_sweep = runtime.mode == RunMode.MULTIRUN
     # In a sweep, Hydra says which job failed, and the launcher carries the error back.
@@ -57,23 +45,11 @@ def job(config: DictConfig, config_name: str) -> Iterator[Path]:
         plain_warnings(),
     ):
         _check_keys(config, config_name)
+        folder, job = _folder(config), import_module(job_module)
         # Users' own receivers are imported from beside their configs, or from the current folder.
         importable = [*map(str, user_folders()), str(Path.cwd())]
-        sys.path.extend(folder for folder in importable if folder not in sys.path)
-        yield _folder(config)
-
-
-def save_config(config: DictConfig, path: Path, link: dict[str, Any]) -> None:
-    """Write the resolved config, with the chosen options, derived values and versions."""
-    choices = HydraConfig.get().runtime.choices
-    resolved: Any = OmegaConf.to_container(config, resolve=True)
-    resolved["run"] = {
-        "format_version": CONFIG_FORMAT_VERSION,
-        "choices": {group: choice for group, choice in choices.items() if "/" not in group},
-        "link": link,
-        "versions": versions(),
-    }
-    write_text(path, OmegaConf.to_yaml(resolved))
+        sys.path.extend(place for place in importable if place not in sys.path)
+        job.run(config, folder)
 
 
 def _folder(config: DictConfig) -> Path:
@@ -90,35 +66,13 @@ def _folder(config: DictConfig) -> Path:
     return folder
 
 
-def _dotted_keys(config_name: str) -> list[str]:
-    """Every key of a command's defaults, and of the groups' shipped options."""
-    if config_name == "receive":  # The only command without a link.
-        return _keys(config_name)
-    keys = [*_keys(config_name), *_keys("link"), "experiment"]
-    files = {"": [CONFIG_FOLDER / f"{name}.yaml" for name in (config_name, "link")]}
-    files |= {
-        f"{group}.": list(options(group, [CONFIG_FOLDER]).values())
-        for group in keys
-        if group not in ("experiment", "recipe", "receiver", "loss")
-    }
-    for prefix, paths in files.items():
-        for path in paths:
-            content: Any = OmegaConf.to_container(OmegaConf.load(path))
-            keys += flatten(content, prefix)
-    return [key for key in keys if not key.endswith(("_target_", "defaults"))]
-
-
 def _check_keys(config: DictConfig, config_name: str) -> None:
-    known = {*_keys(config_name), *_keys("link")}
+    known = top_keys(config_name)
     typed_keys = {
         re.split("[.=]", item.lstrip("+~"))[0] for item in HydraConfig.get().overrides.task
     }
     for key in [str(key) for key in config if key not in known]:
-        owners = [name for name in _COMMANDS if key in _keys(name)]
-        if not owners:
-            check_choice(key, key, sorted(known))
-        if key in typed_keys:
-            raise InputError(f"is a key of afdm-{owners[0]}, not of afdm-{config_name}", key)
+        check_top_key(config_name, key, key in typed_keys)
         # An overlay may serve several commands.
         with open_dict(config):
             del config[key]
@@ -127,14 +81,6 @@ def _check_keys(config: DictConfig, config_name: str) -> None:
     for typed in HydraConfig.get().overrides.task:
         if typed.startswith("data_") and config.data is None:
             raise InputError("is only used with data=FILE", typed.split("=")[0])
-
-
-def _keys(config_name: str) -> list[str]:
-    content: Any = OmegaConf.to_container(OmegaConf.load(CONFIG_FOLDER / f"{config_name}.yaml"))
-    entries = [entry for entry in content.pop("defaults") if isinstance(entry, dict)]
-    # A group without an option is there for overlays to set.
-    groups = [key for entry in entries for key, option in entry.items() if option is not None]
-    return [*content, *(group for group in groups if " " not in group)]
 
 
 @contextmanager
@@ -157,8 +103,7 @@ def _hydra_errors(config_name: str) -> Iterator[None]:
     except (HydraException, OmegaConfBaseException) as error:
         text = str(error) or str(error.__cause__)
         if unknown := re.match(r"Could not override '([^']+)'\.\s+To append", text):
-            hint = did_you_mean(unknown[1], _dotted_keys(config_name))
-            raise InputError(f"no such key{hint}; --cfg job lists them all", unknown[1]) from None
+            raise no_such_key(config_name, unknown[1]) from None
         if override := getattr(error, "override", None):
             raise InputError(f"cannot read the argument {override!r}; expected key=value") from None
         cause = f": {str(error.__cause__).splitlines()[0]}" if str(error.__cause__ or "") else ""

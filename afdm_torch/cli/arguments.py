@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+import re
 from itertools import pairwise
 from pathlib import Path
 
-from hydra.core.override_parser.types import Quote, QuotedString
-
-from afdm_torch.cli.config_files import folder_of, options
+from afdm_torch.cli.config_folders import folder_of, options
 from afdm_torch.data_folders import CONFIG_FOLDER
 from afdm_torch.errors import InputError, check_choice
 
+FOLDER_FLAGS = ("--config-dir", "-cd")
 _GROUPS = (
     *("experiment", "waveform", "channel", "iqi", "csi", "code", "impairments"),
     *("model", "loss", "optimizer", "scheduler"),
@@ -32,9 +32,21 @@ def normalise(arguments: list[str]) -> list[str]:
         for argument in arguments
         for part in (argument.split("=", 1) if argument.startswith("--") else [argument])
     ]
-    folders = [
-        Path(value) for flag, value in pairwise(arguments) if flag in ("--config-dir", "-cd")
-    ]
+    folders = named_folders(arguments)
+    sweeps = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
+    flags: list[str] = []
+    overrides: list[str] = []
+    for previous, argument in pairwise(["", *arguments]):
+        if "=" in argument and previous not in FOLDER_FLAGS:
+            overrides.append(_override(argument, [CONFIG_FOLDER, *folders], sweeps))
+        else:
+            (overrides if argument.startswith("~") else flags).append(argument)
+    return flags + overrides
+
+
+def named_folders(arguments: list[str]) -> list[Path]:
+    """The config folders that the arguments add to ours."""
+    folders = [Path(value) for flag, value in pairwise(arguments) if flag in FOLDER_FLAGS]
     for folder in folders:
         if not folder.is_dir():
             raise InputError(f"there is no folder {folder}", "--config-dir")
@@ -43,15 +55,12 @@ def normalise(arguments: list[str]) -> list[str]:
         if key == "hydra.searchpath":
             found = (folder_of(place.strip(" '\"")) for place in places.strip("[]").split(","))
             folders += filter(None, found)
-    sweeps = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
-    flags: list[str] = []
-    overrides: list[str] = []
-    for previous, argument in pairwise(["", *arguments]):
-        if "=" in argument and previous not in ("--config-dir", "-cd"):
-            overrides.append(_override(argument, [CONFIG_FOLDER, *folders], sweeps))
-        else:
-            (overrides if argument.startswith("~") else flags).append(argument)
-    return flags + overrides
+    return folders
+
+
+def quoted(text: str) -> str:
+    """As a string of Hydra's grammar, where a backslash only escapes ahead of a quote."""
+    return "'" + re.sub(r"(\\+)(?='|\Z)", r"\1\1", text).replace("'", r"\'") + "'"
 
 
 def _override(argument: str, folders: list[Path], sweeps: bool) -> str:
@@ -89,5 +98,5 @@ def _override(argument: str, folders: list[Path], sweeps: bool) -> str:
         items = [check_choice(key, item, options(key, folders)) for item in items]
         typed = key
     else:
-        items = [QuotedString(item, Quote.single).with_quotes() for item in items]
+        items = [quoted(item) for item in items]
     return f"{typed}=[{','.join(items)}]" if is_list else f"{typed}={','.join(items)}"

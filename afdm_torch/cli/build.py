@@ -13,7 +13,8 @@ from omegaconf import DictConfig, OmegaConf
 from torch import nn
 
 from afdm_torch.arguments import arguments_of, record_arguments
-from afdm_torch.cli.config_files import options, read_yaml, user_folders
+from afdm_torch.cli.config_files import read_yaml, user_folders
+from afdm_torch.cli.config_folders import options
 from afdm_torch.errors import InputError, check_choice, did_you_mean, match_choice, under_key
 from afdm_torch.link.constellation import BITS_PER_SYMBOL, Constellation
 from afdm_torch.link.frame_format import FrameFormat
@@ -21,19 +22,6 @@ from afdm_torch.link.link import Link
 from afdm_torch.receivers.rebuilding import POSITIONAL, takes_frame_format
 
 _CONSTELLATION = "afdm_torch.Constellation"
-
-
-def _filter_memory(iqi: Mapping[str, Any]) -> int:
-    """The length of the longest branch filter, less one: all that a FIR receiver assumes."""
-    taps = [
-        iqi[end].get(key)
-        for end in ("tx", "rx")
-        for key in ("i_filter", "q_filter", "filter_spread")
-    ]
-    return max(1, *(len(filter_) if OmegaConf.is_list(filter_) else 1 for filter_ in taps)) - 1
-
-
-OmegaConf.register_new_resolver("filter_memory", _filter_memory, replace=True)
 
 
 def section(config: DictConfig, key: str) -> dict[str, Any]:

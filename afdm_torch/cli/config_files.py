@@ -1,13 +1,13 @@
-"""Finding and reading YAML files, ours and users'."""
+"""Reading YAML files, ours and users', and the resolvers that they may call."""
 
 from __future__ import annotations
 
 import functools
 import re
 import sys
-from collections.abc import Iterable
-from importlib import resources
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import yaml
 from hydra._internal.core_plugins import file_config_source, importlib_resources_config_source
@@ -17,6 +17,7 @@ from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigResult
 from omegaconf import DictConfig, OmegaConf
 
+from afdm_torch.cli.config_folders import files_of, folder_of
 from afdm_torch.errors import InputError
 from afdm_torch.formats.yaml_text import read_yaml_text, without_needless_quotes
 
@@ -25,7 +26,6 @@ _RANGE = re.compile(
     r"""(["'][^\n]*?["'])|(?<![^\s\[,])(-?[\d.]+(?::-?[\d.]+){1,2})(?=\s*(?:[\],}#]|$))""", re.M
 )
 _PACKAGE_HEADER = re.compile(r"^#\s*@package\s+(\S+)", re.M)
-_SUFFIXES = (".yaml", ".yml")
 _OWN_PROVIDERS = ("hydra", "main")
 # `modulation=NAME` sets a key, even where a folder of that name holds the constellations.
 _NO_GROUP = "modulation"
@@ -33,6 +33,22 @@ _NO_GROUP = "modulation"
 _TEXT_KEYS = (
     *("defaults", "hydra", "run", "name", "receivers", "base", "init", "data", "input", "output"),
     *("output_dir", "default_root_dir", "save_dir", "dirpath", "filename", "version"),
+)
+
+
+def _filter_memory(iqi: Mapping[str, Any]) -> int:
+    """The length of the longest branch filter, less one: all that a FIR receiver assumes."""
+    taps = [
+        iqi[end].get(key)
+        for end in ("tx", "rx")
+        for key in ("i_filter", "q_filter", "filter_spread")
+    ]
+    return max(1, *(len(filter_) if OmegaConf.is_list(filter_) else 1 for filter_ in taps)) - 1
+
+
+OmegaConf.register_new_resolver("filter_memory", _filter_memory, replace=True)
+OmegaConf.register_new_resolver(
+    "home", lambda path: str(Path(str(path)).expanduser()), replace=True
 )
 
 
@@ -51,48 +67,11 @@ def read_yaml(path: Path) -> DictConfig:
     return content
 
 
-def _yaml_files(paths: Iterable[Path]) -> list[Path]:
-    """The YAML files among `paths`, with `a.yaml` ahead of any other spelling of it."""
-    files = (path for path in paths if path.suffix.lower() in _SUFFIXES and path.is_file())
-    return sorted(files, key=lambda path: (path.with_suffix(".yaml"), path.suffix != ".yaml"))
-
-
-def _files_of(folder: Path | None, config_path: str) -> list[Path]:
-    """The files that could hold a config, which is named with or without its suffix."""
-    if folder is None:
-        return []
-    path = folder / config_path
-    if path.suffix.lower() in _SUFFIXES and path.is_file():
-        return [path]
-    name = path.name.removesuffix(".yaml")
-    return _yaml_files(one for one in path.parent.glob("*") if one.stem == name)
-
-
-def options(group: str, folders: Iterable[Path]) -> dict[str, Path]:
-    """The files of a config group by name. As in Hydra, the first folder wins."""
-    found: dict[str, Path] = {}
-    for folder in folders:
-        for path in _yaml_files((folder / group).rglob("*")):
-            found.setdefault(path.relative_to(folder / group).with_suffix("").as_posix(), path)
-    return found
-
-
 def user_folders() -> list[Path]:
     """The running job's config folders, other than ours."""
     sources = HydraConfig.get().runtime.config_sources if HydraConfig.initialized() else []
     places = [f"{one.schema}://{one.path}" for one in sources if one.provider not in _OWN_PROVIDERS]
     return [folder for folder in map(folder_of, places) if folder is not None]
-
-
-def folder_of(place: str) -> Path | None:
-    """The folder of an entry of Hydra's search path, if it has one."""
-    scheme, _, name = place.rpartition("://")
-    if scheme in ("", "file"):
-        return Path(name)
-    try:
-        return Path(str(resources.files(name.replace("/", ".")))) if scheme == "pkg" else None
-    except (ImportError, ValueError, TypeError):
-        return None
 
 
 @functools.cache
@@ -108,12 +87,12 @@ class FileConfigSource(file_config_source.FileConfigSource):
         return config_path != _NO_GROUP and super().is_group(config_path)
 
     def is_config(self, config_path: str) -> bool:
-        return bool(_files_of(Path(self.path), config_path))
+        return bool(files_of(Path(self.path), config_path))
 
     def load_config(self, config_path: str) -> ConfigResult:
         if not self.is_config(config_path):
             return super().load_config(config_path)
-        path, *hidden = _files_of(Path(self.path), config_path)
+        path, *hidden = files_of(Path(self.path), config_path)
         for other in hidden:
             _warn(f"{other} is not used, as {path.name} lies beside it")
         # Hydra stops looking for the header at a `---` or an ordinary comment, and an overlay
@@ -142,10 +121,10 @@ class ImportlibResourcesConfigSource(
         return config_path != _NO_GROUP and super().is_group(config_path)
 
     def is_config(self, config_path: str) -> bool:
-        return bool(_files_of(self._folder(), config_path)) or super().is_config(config_path)
+        return bool(files_of(self._folder(), config_path)) or super().is_config(config_path)
 
     def load_config(self, config_path: str) -> ConfigResult:
-        if not _files_of(folder := self._folder(), config_path):
+        if not files_of(folder := self._folder(), config_path):
             return super().load_config(config_path)
         return FileConfigSource(self.provider, str(folder)).load_config(config_path)
 

@@ -1,15 +1,6 @@
 """afdm-export."""
 
-from __future__ import annotations
-
-from omegaconf import DictConfig
-
-from afdm_torch.cli.app import job, run_app, save_config
-from afdm_torch.cli.build import build_link
-from afdm_torch.errors import InputError, check_choice
-from afdm_torch.frame_files.export import export_frames
-from afdm_torch.seeding import seeded_weights
-from afdm_torch.storage import exclusive_folder
+from afdm_torch.cli.entry import run_command
 
 HELP = """
 Write the frames that afdm-eval would simulate to a file, for numpy, MATLAB or data=FILE.
@@ -33,25 +24,4 @@ The link's keys (waveform, modulation, channel, iqi, csi) are those of afdm-eval
 
 def main() -> None:
     """The entry point."""
-    run_app(_export, "export", HELP)
-
-
-def _export(config: DictConfig) -> None:
-    with job(config, "export") as folder:
-        for key in ("data", "data_frames_in"):
-            if config[key] is not None:
-                raise InputError("afdm-export simulates its frames and reads none", key)
-        suffix = check_choice("format", config.format, ("npz", "mat"))
-        with seeded_weights(config.seed):
-            link, path = build_link(config), folder / f"frames.{suffix}"
-        with exclusive_folder(folder):
-            export_frames(
-                link,
-                path,
-                config.frames,
-                config.snr_db,
-                seed=config.seed,
-                calibration=config.calibration,
-            )
-            save_config(config, folder / f"frames_{suffix}_config.yaml", link.describe())
-        print(f"{link.summary()}\nFrames: {path}")
+    run_command("export", "afdm_torch.cli.jobs.export", HELP)

@@ -4,22 +4,12 @@ from __future__ import annotations
 
 import argparse
 import io
-import json
-import math
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
 from afdm_torch.cli.failure import clean_failure
-from afdm_torch.errors import InputError
-from afdm_torch.formats.containers import FORMATS, Destination, open_recording
-from afdm_torch.formats.files import check_output
-from afdm_torch.formats.recording import Recording
-from afdm_torch.recordings.correction import correct
-from afdm_torch.recordings.measurement import measure
-from afdm_torch.recordings.plot import PLOT_SUFFIXES, save_rejection_plot
-from afdm_torch.recordings.report import as_config, as_dict, as_text
-from afdm_torch.storage import write_text
+from afdm_torch.formats.names import FORMATS
 
 _MEASURE_EXAMPLES = """\
   afdm-iq measure capture.sigmf-meta --plot rejection.png
@@ -38,60 +28,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         # A file's name need not fit the terminal's encoding.
         sys.stdout.reconfigure(errors="backslashreplace")
     with clean_failure():
-        recording = open_recording(
-            arguments.input,
-            arguments.format,
-            arguments.variable,
-            arguments.sample_rate,
-            recording_name=arguments.recording,
-            columns=arguments.columns,
-        )
-        arguments.run(recording, arguments)
+        from afdm_torch.cli.jobs.iq import run
 
-
-def _measure(recording: Recording, arguments: argparse.Namespace) -> None:
-    plot, config = arguments.plot, arguments.config
-    for flag, path, suffixes in (("--plot", plot, PLOT_SUFFIXES), ("--config", config, (".yaml",))):
-        if path:
-            check_output(path, recording.files, overwrite=True)
-            if path.suffix not in suffixes:
-                raise InputError(f"{path} must end in {' or '.join(suffixes)}", flag)
-    measurement = measure(recording)
-    if arguments.json:
-        print(json.dumps(as_dict(measurement), indent=2, allow_nan=False))
-    else:
-        print(as_text(measurement))
-    if plot:
-        plot.parent.mkdir(parents=True, exist_ok=True)
-        save_rejection_plot(measurement, plot)
-        print(f"Wrote {plot}", file=sys.stderr)
-    if config:
-        text = as_config(measurement)
-        config.parent.mkdir(parents=True, exist_ok=True)
-        write_text(config, text)
-        print(f"Wrote {config}. {_how_to_select(config)}", file=sys.stderr)
-
-
-def _how_to_select(config: Path) -> str:
-    if config.parent.name != "iqi":
-        return f"Move it to DIR/iqi/ and pass --config-dir DIR iqi={config.stem} to afdm-eval."
-    return f"Use it with: afdm-eval --config-dir {config.parent.parent} iqi={config.stem}"
-
-
-def _correct(recording: Recording, arguments: argparse.Namespace) -> None:
-    destination = Destination(arguments.output, recording, arguments.format, arguments.overwrite)
-    measurement = measure(recording)
-    print(as_text(measurement), flush=True)
-    correction = correct(measurement, destination)
-    if not correction.changed:
-        done = "the samples are unchanged"
-    elif measurement.significant:
-        done = "removed the imbalance and the DC offset"
-    else:
-        done = "removed only the DC offset"
-    if correction.gain != 1:
-        done += f", and scaled by {20 * math.log10(correction.gain):+.2f} dB to fit the format"
-    print(f"Wrote {destination.path}: {done}.")
+        run(arguments)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -126,11 +65,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--json", action="store_true", help="print the report as JSON")
     add("--plot", type=Path, metavar="FILE", help="plot image rejection over frequency")
     add("--config", type=Path, metavar="FILE", help="write an iqi config, as DIR/iqi/NAME.yaml")
-    measuring.set_defaults(run=_measure)
+    measuring.set_defaults(action="measure")
 
     correcting = add_command("correct", "remove the imbalance and DC offset", _CORRECT_EXAMPLES)
     add = correcting.add_argument
     add("output", type=Path, metavar="OUT", help="the file to write; its extension sets the format")
     add("--overwrite", action="store_true", help="replace OUT if it exists (never IN)")
-    correcting.set_defaults(run=_correct)
+    correcting.set_defaults(action="correct")
     return parser

@@ -45,12 +45,13 @@ def main() -> None:
     parser.add_argument("--snr-db", nargs="+", type=float, metavar="DB", help="draw only these")
     arguments = parser.parse_args()
 
-    from afdm_torch.cli.runs import comparison_figure, find_runs
-    from afdm_torch.evaluation.figures import save_figure
-
     with clean_failure():
         if arguments.output.suffix.lower() not in (".png", ".pdf", ".svg"):
             raise InputError("must end in .png, .pdf or .svg", "--output")
+
+        from afdm_torch.cli.runs import comparison_figure, find_runs
+        from afdm_torch.evaluation.figures import save_figure
+
         figure = comparison_figure(
             find_runs(arguments.runs),
             arguments.x,

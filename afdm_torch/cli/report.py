@@ -8,7 +8,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from omegaconf import DictConfig
 
-from afdm_torch.cli.app import save_config
+from afdm_torch.cli.saved_config import save_config
 from afdm_torch.errors import InputError, check_choice, check_flag, check_integer
 from afdm_torch.evaluation.figures import SIZES, save_figure
 from afdm_torch.evaluation.labels import labels_of

@@ -8,7 +8,8 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from afdm_torch.cli.build import built, resolved, target_of
-from afdm_torch.cli.config_files import options, read_yaml, user_folders
+from afdm_torch.cli.config_files import read_yaml, user_folders
+from afdm_torch.cli.config_folders import options
 from afdm_torch.errors import InputError
 from afdm_torch.link.frame_format import FrameFormat
 

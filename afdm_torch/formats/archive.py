@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy  # loads scipy.io on first use
 from numpy.lib import format as npy
 
 from afdm_torch.errors import InputError
@@ -121,6 +120,8 @@ def write_archive(path: Path, fields: Mapping[str, Any]) -> None:
         if check_suffix(path) == ".npz":
             np.savez(file, **fields)
         else:
+            import scipy.io
+
             # MATLAB's arithmetic on an integer class rounds, and fails beside complex numbers.
             doubles = {name: float(value) for name, value in fields.items() if type(value) is int}
             scipy.io.savemat(file, {**fields, **doubles}, oned_as="column")

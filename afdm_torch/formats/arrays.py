@@ -8,7 +8,6 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
-import scipy  # loads scipy.io on first use
 from numpy.lib import format as npy
 
 from afdm_torch.errors import InputError
@@ -94,6 +93,8 @@ def write_mat(
     path: Path, name: str, samples: int, encoding: Encoding, chunks: Iterable[np.ndarray]
 ) -> None:
     """Write stored float pairs as one complex column. A field `rx.iq` becomes `iq`."""
+    import scipy.io
+
     name = name.rpartition(".")[2]
     if samples > LARGEST_V5:
         write_v73_column(path, name, samples, encoding.dtype, chunks)

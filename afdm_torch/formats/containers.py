@@ -12,6 +12,7 @@ import numpy as np
 from afdm_torch.errors import InputError, check_choice, check_number
 from afdm_torch.formats.arrays import npy_header, open_mat, open_npy, write_mat
 from afdm_torch.formats.files import check_output, check_readable, read_start
+from afdm_torch.formats.names import FORMATS
 from afdm_torch.formats.raw import RAW_ENCODINGS, open_raw
 from afdm_torch.formats.recording import Encoding, Recording
 from afdm_torch.formats.sigmf_files import (
@@ -26,7 +27,6 @@ from afdm_torch.formats.text import as_lines, open_text
 from afdm_torch.formats.wav import open_wav, wav_encoding, wav_header
 from afdm_torch.storage import atomic_path
 
-FORMATS = (*RAW_ENCODINGS, "wav", "csv", "npy", "mat", "sigmf")
 _OTHER_NAMES = {
     "sc8": "cs8",
     "cs16": "sc16",

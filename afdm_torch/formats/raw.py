@@ -9,11 +9,11 @@ import numpy as np
 
 from afdm_torch.errors import InputError
 from afdm_torch.formats.files import check_readable, read_start
+from afdm_torch.formats.names import RAW_DTYPES
 from afdm_torch.formats.recording import Encoding, Recording, count_samples, read_interleaved
 from afdm_torch.formats.signatures import START_BYTES, format_by_content
 
-_DTYPES = {"cu8": "u1", "cs8": "i1", "cu16": "<u2", "sc16": "<i2", "cf32": "<f4", "cf64": "<f8"}
-RAW_ENCODINGS = {name: Encoding(np.dtype(code)) for name, code in _DTYPES.items()}
+RAW_ENCODINGS = {name: Encoding(np.dtype(code)) for name, code in RAW_DTYPES.items()}
 
 
 def open_raw(path: Path, encoding: Encoding) -> Recording:

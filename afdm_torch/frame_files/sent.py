@@ -7,7 +7,6 @@ import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import scipy  # loads scipy.spatial on first use
 import torch
 from torch import Tensor
 
@@ -75,6 +74,8 @@ def with_unscaled_pilots(frame_format: FrameFormat, scale: complex) -> FrameForm
 
 def _match(symbols: np.ndarray, constellation: Constellation) -> tuple[complex, np.ndarray] | None:
     """The scale at which all symbols are points, and each one's label."""
+    import scipy.spatial
+
     points = constellation.points(torch.complex128).numpy(force=True)
     tree = scipy.spatial.KDTree(_pairs(points))
     if not (largest := symbols[np.abs(symbols).argmax()]):

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy  # loads scipy.special on first use
 
 CONFIDENCE = 0.99
 BEYOND_DOUBT = 0.9999
@@ -29,6 +28,8 @@ class Estimate:
 
     def margins(self) -> np.ndarray:
         """Half-widths of the confidence intervals of the real and the imaginary part."""
+        import scipy.special
+
         quantile = scipy.special.stdtrit(self.degrees_of_freedom, (1 + CONFIDENCE) / 2)
         return quantile * np.sqrt(self.covariance.diagonal())
 
@@ -45,6 +46,8 @@ class Estimate:
         return float(sizes.min()) if self.differs_from(0) else 0.0, float(sizes.max())
 
     def _critical(self, confidence: float) -> float:
+        import scipy.special
+
         degrees = self.degrees_of_freedom
         return 2 * degrees / (degrees - 1) * float(scipy.special.fdtri(2, degrees - 1, confidence))
 

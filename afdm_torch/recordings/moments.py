@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import scipy  # loads scipy.fft on first use
 
 from afdm_torch.errors import InputError
 from afdm_torch.formats.recording import CHUNK, Recording
@@ -108,6 +107,8 @@ def _terms(chunk: np.ndarray, cell: int) -> np.ndarray:
 
 def _bins(terms: np.ndarray, segment: int) -> np.ndarray:
     """Short-time spectra, `[cell, band, term, segment]`."""
+    import scipy.fft
+
     window = np.hanning(segment + 1)[:-1]
     bins = scipy.fft.rfft(terms.reshape(*terms.shape[:2], -1, segment) * window)
     # The bins at 0 and at half the sample rate have no twin.

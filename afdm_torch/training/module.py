@@ -26,7 +26,6 @@ from afdm_torch.receivers.matching import twin_for
 from afdm_torch.tensors import keep_freed_memory
 from afdm_torch.training.data import Batch, FramesDataModule
 from afdm_torch.training.losses import BitwiseCrossEntropy, Loss
-from afdm_torch.training.panels import Panels
 from afdm_torch.training.progress import begin_next_epoch, planned_steps
 from afdm_torch.training.recipe import Recipe
 from afdm_torch.training.schedules import warm_cosine
@@ -154,6 +153,8 @@ class ReceiverModule(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": schedule}
 
     def configure_callbacks(self) -> list[Callback]:
+        from afdm_torch.training.panels import Panels
+
         return [Panels()]
 
     def checkpoint(self) -> Checkpoint:

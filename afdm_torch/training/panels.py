@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
+from afdm_torch.dotted_keys import flatten
 from afdm_torch.evaluation.figures import COLOURS
 from afdm_torch.evaluation.plots import Curve, plot_curves, snr_label
 from afdm_torch.evaluation.points import Point
@@ -22,7 +23,6 @@ from afdm_torch.evaluation.tensorboard import log_figure
 from afdm_torch.link.imbalance import IQImbalance
 from afdm_torch.link.observation import Frames
 from afdm_torch.link.source import Simulation
-from afdm_torch.provenance import flatten
 from afdm_torch.receivers.base import Detection, Receiver
 from afdm_torch.receivers.joint import mismatch_of
 from afdm_torch.receivers.linear import MMSE

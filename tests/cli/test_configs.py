@@ -10,7 +10,7 @@ from hydra.core.hydra_config import HydraConfig
 
 from afdm_torch import InputError, StopRule
 from afdm_torch.cli.build import build, section
-from afdm_torch.cli.config_files import options
+from afdm_torch.cli.config_folders import options
 from afdm_torch.cli.data import build_source
 from afdm_torch.cli.receivers import build_receivers
 from afdm_torch.data_folders import CONFIG_FOLDER

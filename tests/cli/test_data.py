@@ -16,7 +16,7 @@ def run(command, line):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sys, "argv", ["afdm", *line.split()])
         # Figures take most of a short run, and have their own tests.
-        patch.setattr(evaluate, "_report", lambda *_: None)
+        patch.setattr("afdm_torch.cli.jobs.evaluate._report", lambda *_: None)
         patch.setattr("afdm_torch.training.panels.Panels.on_validation_end", lambda *_: None)
         command.main()
 

@@ -236,19 +236,3 @@ def test_a_killed_run_resumes_to_the_unbroken_counts(command, stop_signal):
     command(f"afdm-eval {line} output_dir=out")
     command(f"afdm-eval {line} output_dir=unbroken")
     assert counts("out") == counts("unbroken")
-
-
-def test_help_is_short_and_loads_nothing_heavy():
-    script = """
-import sys, afdm_torch
-assert not {"hydra", "lightning", "numba", "matplotlib", "pandas"} & set(sys.modules)
-from afdm_torch.cli import evaluate, train
-sys.argv[1:] = ["--help"]
-evaluate.main(), train.main()
-assert not {"lightning", "numba"} & set(sys.modules)
-"""
-    printed = subprocess.run(
-        [sys.executable, "-c", script], check=True, capture_output=True, text=True
-    ).stdout
-    assert "afdm-eval receivers=" in printed
-    assert printed.count("\n") < 50

@@ -21,8 +21,9 @@ from afdm_torch.errors import (
     under_key,
 )
 from afdm_torch.formats.archive import open_archive, write_archive
-from afdm_torch.formats.containers import FORMATS, Destination
+from afdm_torch.formats.containers import Destination
 from afdm_torch.formats.files import check_absent
+from afdm_torch.formats.names import FORMATS
 from afdm_torch.formats.recording import CHUNK
 from afdm_torch.formats.sigmf_files import sigmf_pair
 from afdm_torch.frame_files.export import format_fields

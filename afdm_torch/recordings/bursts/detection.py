@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # loads scipy.fft and scipy.signal on first use
 
 from afdm_torch.errors import InputError, check_number
 from afdm_torch.recordings.bursts.stream import Samples, Stream, as_recording
@@ -58,6 +57,8 @@ class Detector:
     def __init__(
         self, reference: np.ndarray, max_offset: float, threshold: float = _THRESHOLD
     ) -> None:
+        import scipy.fft
+
         self._length = len(reference)
         self._block = max(_SMALLEST_BLOCK, 2 ** math.ceil(math.log2(4 * self._length)))
         norm = float(np.linalg.norm(reference.astype(np.complex128)))
@@ -93,6 +94,9 @@ class Detector:
         return second.start - first.start < reach
 
     def _peaks(self, block: np.ndarray, start: int) -> Iterator[Match]:
+        import scipy.fft
+        import scipy.signal
+
         if not (largest := np.abs(block.view(np.float32)).max()):
             return
         block /= largest
@@ -118,6 +122,8 @@ class Detector:
             yield Match(start + peak, int(shifts[peak]) / self._block, float(scores[peak]))
 
     def _correlation(self, spectrum: np.ndarray, shift: int) -> np.ndarray:
+        import scipy.fft
+
         centred = np.roll(spectrum, -shift) if shift else spectrum
         return _power(scipy.fft.ifft(centred * self._filter, overwrite_x=True))
 

@@ -10,7 +10,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # loads scipy.fft on first use
 from numpy.lib.stride_tricks import sliding_window_view
 
 from afdm_torch.formats.recording import Recording
@@ -82,6 +81,8 @@ def _reading(
 
 def _clues(stream: Stream, spacing: float) -> list[_Clue]:
     """The strongest tones of each scale, with the samples around them."""
+    import scipy.fft
+
     shortest = scipy.fft.next_fast_len(round(CHIRP * spacing))
     longest = shortest * max(_SCALES)
     kept: dict[int, list[_Clue]] = {shortest * scale: [] for scale in _SCALES}
@@ -106,6 +107,9 @@ def _clues(stream: Stream, spacing: float) -> list[_Clue]:
 
 def _strongest_tone(block: np.ndarray, width: int) -> tuple[float, float, int]:
     """Its power over the mean, the slope that it stands for, and its window's first sample."""
+    import scipy.fft
+    import scipy.signal
+
     lag, hop = width // _LAGS_PER_WINDOW, width // 2
     windows = sliding_window_view(block[lag:] * block[:-lag].conj(), width)[::hop]
     power = np.abs(scipy.fft.fft(windows)) ** 2

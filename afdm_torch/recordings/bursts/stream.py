@@ -14,7 +14,8 @@ import numpy as np
 import torch
 
 from afdm_torch.errors import InputError
-from afdm_torch.formats.containers import FORMATS, open_recording
+from afdm_torch.formats.containers import open_recording
+from afdm_torch.formats.names import FORMATS
 from afdm_torch.formats.recording import CHUNK, Encoding, Recording
 
 Samples = str | os.PathLike[str] | np.ndarray | torch.Tensor

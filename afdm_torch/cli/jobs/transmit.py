@@ -1,0 +1,43 @@
+"""One job of afdm-transmit."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+from afdm_torch.cli.build import build_section, constellation_of, section
+from afdm_torch.cli.data import typed_keys
+from afdm_torch.errors import InputError
+from afdm_torch.recordings.bursts.burst import DESCRIPTION, Burst
+from afdm_torch.seeding import seeded_weights
+from afdm_torch.storage import exclusive_folder
+
+_NO_EFFECT = ("iqi", "impairments", "dtype", "data", "data_frames_in")
+
+
+def run(config: DictConfig, folder: Path) -> None:
+    """Write the burst into `folder`."""
+    for key in typed_keys():
+        if key.split(".")[0] in _NO_EFFECT:
+            raise InputError("has no effect on a burst, which real radios impair", key)
+    if section(config, "impairments"):
+        warnings.warn("a burst leaves out the config's impairments", stacklevel=1)
+    if not section(config, "csi"):
+        raise InputError("must be pilot: nobody knows the channel of real radios", "csi")
+    with seeded_weights(config.seed):
+        burst = Burst.draw(
+            build_section(config, "waveform"),
+            constellation_of(config),
+            build_section(config, "channel"),
+            frames=config.frames,
+            sample_rate=config.sample_rate,
+            oversampling=config.oversampling,
+            pilots=build_section(config, "csi"),
+            code=build_section(config, "code", optional=True),
+            seed=config.seed,
+        )
+    with exclusive_folder(folder):
+        path = burst.save(folder, config.format)
+    print(f"{burst.summary()}\nPlay: {path}\nKeep for afdm-receive: {folder / DESCRIPTION}")

@@ -1,0 +1,139 @@
+"""What is loaded by the time that a command answers, and the check of keys without Hydra."""
+
+import json
+import pickle
+import subprocess
+import sys
+
+import pytest
+from hydra.core.override_parser.types import Quote, QuotedString
+
+import afdm_torch
+from afdm_torch.cli.arguments import normalise, quoted
+from afdm_torch.cli.keys import check_spelling, hydra_may_be_extended
+
+HELPED = ("evaluate", "train", "export", "transmit", "receive", "plot", "iq", "iq measure")
+MISSPELT = {
+    "evaluate snr=3": "did you mean snr_db?",
+    "evaluate output_dir=a waveform.sise=3": "did you mean waveform.size?",
+    "evaluate -m hydra/launcher=submitit_local stop.max_frame=1,2": "mean stop.max_frames?",
+    "evaluate waveform=ofdn": "did you mean ofdm?",
+    "evaluate trainer.max_steps=3": "is a key of afdm-train",
+    "train +modle=x": "did you mean model?",
+    "iq correct a b --overwirte": "--overwirte",
+    "plot a --metirc ber": "--metirc",
+    "plot a -o a.jpg": "must end in",
+}
+COMPOSED = {
+    "train --cfg job --resolve": "memory: 0",
+    "evaluate waveform=ofdm waveform.c1=1": "no such key",
+    "evaluate output_dir=null": "must be a folder's path",
+}
+# One process takes the steps from the lightest to the heaviest, and notes what each has loaded.
+SCRIPT = """
+import contextlib, importlib, io, json, sys
+from concurrent.futures import ThreadPoolExecutor
+
+steps = {}
+
+def note(step, printed=""):
+    steps[step] = printed, sorted({name.split(".")[0] for name in sys.modules})
+
+for line in sys.argv[1:]:
+    sys.argv = line.split()
+    with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.redirect_stderr(out):
+        with contextlib.suppress(SystemExit):
+            importlib.import_module(f"afdm_torch.cli.{sys.argv[0]}").main()
+    note(line, out.getvalue())
+
+import afdm_torch
+assert not hasattr(afdm_torch, "__wrapped__")
+note("probed")
+
+with ThreadPoolExecutor() as pool:
+    list(pool.map(lambda name: getattr(afdm_torch, name), ["Link", "load_receiver", "link"]))
+assert afdm_torch.link.tdl.TDLChannel
+assert afdm_torch.receivers.rebuilding.shipped_class("LearnedPredistorter")
+
+from afdm_torch import *
+from afdm_torch import analysis
+Cascade(Link().frame_format), load_receiver("learned_unfolded", Link(radios=Radios.paper()))
+note("used")
+print(json.dumps(steps))
+"""
+
+
+@pytest.fixture(scope="module")
+def steps(tmp_path_factory):
+    lines = [*(f"{name} --help" for name in HELPED), *MISSPELT, *COMPOSED]
+    printed = subprocess.check_output(
+        [sys.executable, "-c", SCRIPT, *lines], cwd=tmp_path_factory.mktemp("empty")
+    )
+    return json.loads(printed)
+
+
+def test_each_step_loads_only_what_it_needs(steps):
+    never = {"h5py", "scipy", "matplotlib", "numba", "lightning", "pandas", "sigmf"}
+    no_torch = never | {"torch", "numpy", "filelock"}
+    no_hydra = no_torch | {"hydra", "omegaconf"}
+    expected = {f"{name} --help": ("usage: afdm-", no_hydra) for name in HELPED}
+    expected |= {line: (message, no_hydra) for line, message in MISSPELT.items()}
+    expected |= {line: (message, no_torch) for line, message in COMPOSED.items()}
+    expected |= {"probed": ("", no_torch), "used": ("", never)}
+    for step, (message, unwanted) in expected.items():
+        printed, loaded = steps[step]
+        assert message in printed, step
+        assert not unwanted & set(loaded), step
+    assert all(steps[f"{name} --help"][0].count("\n") < 35 for name in HELPED)
+
+
+def test_the_package_lists_and_pickles_its_names():
+    assert {"Link", "evaluate"} <= set(afdm_torch.__all__) <= set(dir(afdm_torch))
+    for value in (getattr(afdm_torch, name) for name in afdm_torch.__all__):
+        assert value.__module__.startswith("afdm_torch.")
+        assert pickle.loads(pickle.dumps(value)) is value
+    with pytest.raises(AttributeError, match="'afdm_torch' has no attribute 'Lnik'"):
+        _ = afdm_torch.Lnik
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "waveform=otfs waveform.delay_bins=4",
+        "experiment=cheap_radio impairments.rapp.backoff_db.0=2",
+        "+waveform.novel=1 waveform.novel=2",
+        "+stop={novel:1} stop.novel=2",
+        "+burst_channel=doubly_selective",
+        "+novel=1 --cfg job",
+        "--config-name other novel=1",
+        "hydra.job.chdir=true",
+        "--config-dir mine +site=lab waveform.roll_off=1",
+    ],
+)
+def test_keys_that_may_be_right_are_left_to_hydra(line, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "mine/site").mkdir(parents=True)
+    (tmp_path / "mine/site/lab.YML").write_text("# @package waveform\nroll_off: 0", "utf-16")
+    check_spelling("eval", normalise(line.split()))
+
+
+def test_the_message_is_the_one_that_follows_composing(command):
+    with pytest.raises(afdm_torch.InputError) as early:
+        check_spelling("eval", ["waveform.sise=3"])
+    assert command("afdm-eval waveform.sise=3", fails=True) == f"error: {early.value}\n"
+
+
+def test_a_users_plugin_leaves_all_keys_to_hydra(tmp_path, monkeypatch):
+    assert hydra_may_be_extended()
+    monkeypatch.delitem(sys.modules, "hydra")
+    monkeypatch.delitem(sys.modules, "hydra_plugins", raising=False)
+    (tmp_path / "hydra_plugins").mkdir()
+    monkeypatch.syspath_prepend(tmp_path)
+    assert not hydra_may_be_extended()
+    (tmp_path / "hydra_plugins/search_path.py").touch()
+    assert hydra_may_be_extended()
+
+
+@pytest.mark.parametrize("text", ["a b", "", r"C:\runs\a", "ends\\\\", r"o'b\'c", 'a\\"', "a\\\n"])
+def test_paths_are_quoted_as_hydra_would(text):
+    assert quoted(text) == QuotedString(text, Quote.single).with_quotes()
