@@ -22,6 +22,8 @@ _COMMANDS = ("eval", "train", "export", "transmit", "receive")
 _RUN_FLAGS = ("-m", "--multirun", *FOLDER_FLAGS)
 _PLAIN_OVERRIDE = re.compile(r"(\+{0,2})([A-Za-z_]\w*(?:\.\w+)*)=", re.A)
 _HYDRAS_OWN = re.compile(r"\+{0,2}hydra[./](?!searchpath)")
+# After a quote, a hash may be part of a string. A package header names keys.
+_COMMENT = re.compile(r"""^([^"'\r\n]*?)(?<!\S)#(?!\s*@package)[^\r\n]*""", re.A | re.M)
 _PLUGINS_WITHOUT_KEYS = {"hydra_submitit_launcher", "__pycache__"}
 # --config-dir may name a whole project, which takes longer to search than Hydra does to answer.
 _MOST_FILES = 2000
@@ -98,7 +100,7 @@ def _may_occur(name: str, arguments: str, folders: list[Path]) -> bool:
             if seen > _MOST_FILES or word.search(" ".join(subfolders + files)):
                 return True
             configs = (Path(place, file) for file in files if file.lower().endswith(YAML_SUFFIXES))
-            if any(word.search(_ascii_text(path)) for path in configs):
+            if any(word.search(_COMMENT.sub(r"\1", _ascii_text(path))) for path in configs):
                 return True
     return False
 

@@ -17,6 +17,7 @@ MISSPELT = {
     "evaluate snr=3": "did you mean snr_db?",
     "evaluate output_dir=a waveform.sise=3": "did you mean waveform.size?",
     "evaluate -m hydra/launcher=submitit_local stop.max_frame=1,2": "mean stop.max_frames?",
+    "evaluate iqi.tx.phase=1": "did you mean iqi.tx.phase_deg?",
     "evaluate waveform=ofdn": "did you mean ofdm?",
     "evaluate trainer.max_steps=3": "is a key of afdm-train",
     "train +modle=x": "did you mean model?",
