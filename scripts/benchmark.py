@@ -1,19 +1,27 @@
 """Time this project beside a dense Cholesky solve and Sionna, after checking that they agree.
 
+With --against, the receivers and their training take turns with other checkouts of the project.
 Prints Markdown tables and draws speed.png. Run it on an idle machine; it takes some minutes.
 """
 
 import argparse
+import json
+import math
+import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
 import torch
+from benchmark_profile import profiles
+from benchmark_tasks import TASKS
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -22,7 +30,10 @@ from afdm_torch.evaluation.plots import COLOURS, MARKERS, save_figure
 from afdm_torch.evaluation.results import markdown_table
 from afdm_torch.tensors import keep_freed_memory
 
+ROOT = Path(__file__).resolve().parents[1]
 SNR_DB = 15.0
+# How far the BER or the loss of two checkouts may differ. Rounding turns a few lost frames.
+AGREEMENT = 0.02
 HAS_SIONNA = find_spec("sionna") is not None
 # A call and the number of frames that it handles.
 Contender = tuple[Callable[[], object], int]
@@ -157,7 +168,9 @@ def peak_megabytes(*arguments: str) -> float:
 
 
 def show(title: str, key: str, rows: dict[object, dict[str, float]]) -> None:
-    columns = list(next(iter(rows.values())))
+    columns = list(
+        dict.fromkeys(column for row in sorted(rows.values(), key=len)[::-1] for column in row)
+    )
     body = [
         [str(name), *(f"{float(f'{row[c]:.3g}'):,g}" if c in row else "" for c in columns)]
         for name, row in rows.items()
@@ -186,7 +199,7 @@ def show_ratios(pairs: dict[str, tuple[float, float]]) -> None:
     show("Ratios", "comparison", ratios)
 
 
-def sizes(folder: Path) -> None:
+def sizes(options: argparse.Namespace) -> None:
     by_size = {
         size: race(
             linear_contenders(afdm.Link(afdm.AFDM(size)), HAS_SIONNA and size <= 1024),
@@ -195,7 +208,7 @@ def sizes(folder: Path) -> None:
         for size in (64, 256, 1024, 4096)
     }
     show("µs per frame, L = 2", "N", by_size)
-    plot(by_size, folder / "speed.png")
+    plot(by_size, options.output_dir / "speed.png")
     short, medium, long = by_size[64], by_size[1024], by_size[4096]
     pairs = {
         "dense solve over whole frame, N = 64": (short["dense solve"], short["whole frame"]),
@@ -208,7 +221,7 @@ def sizes(folder: Path) -> None:
     show_ratios(pairs)
 
 
-def delays(folder: Path) -> None:
+def delays(options: argparse.Namespace) -> None:
     by_delay = {}
     for delay in (2, 4, 8, 16, 32):
         link = afdm.Link(afdm.AFDM(256), channel=afdm.DoublySelectiveChannel(max_delay=delay))
@@ -216,18 +229,18 @@ def delays(folder: Path) -> None:
     show("µs per frame, N = 256", "L", by_delay)
 
 
-def gradient(folder: Path) -> None:
+def gradient(options: argparse.Namespace) -> None:
     times = race(gradient_contenders(afdm.Link()))
     show_ratios({"dense over banded, with gradient": (times["dense autograd"], times["banded"])})
 
 
-def iterative(folder: Path) -> None:
+def iterative(options: argparse.Namespace) -> None:
     if HAS_SIONNA:
         times = race(iterative_contenders(afdm.Link(radios=afdm.Radios())), rounds=15)
         show_ratios({"Sionna EP over vamp": (times["Sionna EP"], times["vamp"])})
 
 
-def memory(folder: Path) -> None:
+def memory(options: argparse.Namespace) -> None:
     runs = [
         "receivers=[cascade] stop.max_frames=10000",
         "receivers=[cascade] stop.max_frames=1000000",
@@ -236,6 +249,8 @@ def memory(folder: Path) -> None:
         "waveform.size=4096 channel.max_delay=32 modulation=256qam stop.max_frames=64",
         "waveform.size=4096 waveform=ofdm stop.max_frames=32 receivers=[cascade,wl_mmse]",
         "waveform.size=4096 csi=pilot channel=tdl stop.max_frames=64 receivers=[cascade]",
+        "waveform.size=4096 channel.max_delay=300 stop.max_frames=6 receivers=[cascade,wl_mmse]",
+        "waveform.size=4096 channel.max_delay=512 stop.max_frames=4 receivers=[wl_mmse]",
         "waveform.size=1024 stop.max_frames=2 receivers=[ep]",
     ]
     if sys.platform == "linux":
@@ -243,17 +258,103 @@ def memory(folder: Path) -> None:
         show("Peak memory", "afdm-eval", peaks)
 
 
+@contextmanager
+def process_of(checkout: Path) -> Iterator[Callable[[str], dict[str, float]]]:
+    """A process that runs tasks with a checkout's package, and is idle between its turns."""
+    with subprocess.Popen(
+        [sys.executable, ROOT / "scripts/benchmark_tasks.py"],
+        env=os.environ | {"PYTHONPATH": str(checkout)},
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+    ) as process:
+
+        def answer() -> dict[str, float]:
+            return json.loads(process.stdout.readline() or sys.exit(f"{checkout} has failed"))
+
+        def take_turn(task: str) -> dict[str, float]:
+            print(task, file=process.stdin, flush=True)
+            return answer()
+
+        if not Path(str(loaded := answer())).is_relative_to(checkout):
+            sys.exit(f"{loaded} was loaded in the place of {checkout}")
+        yield take_turn
+
+
+def tasks(options: argparse.Namespace) -> None:
+    rows: dict[object, dict[str, float]] = {}
+    with ExitStack() as stack:
+        players = [stack.enter_context(process_of(one)) for one in (ROOT, *options.against)]
+        for task in (name for name in TASKS if options.task in name):
+            ours, *others = zip(*([play(task) for play in players] for _ in range(7)), strict=True)
+            row = rows[task] = {"here": statistics.median(turn["µs"] for turn in ours)}
+            for checkout, theirs in zip(options.against, others, strict=True):
+                if not theirs[0]:
+                    continue
+                results = ours[0]["result"], theirs[0]["result"]
+                if not math.isclose(*results, rel_tol=AGREEMENT):
+                    sys.exit(f"{task}: the result is {results[0]} here, {results[1]} in {checkout}")
+                row[checkout.name] = statistics.median(turn["µs"] for turn in theirs)
+                ratios = (slow["µs"] / fast["µs"] for slow, fast in zip(theirs, ours, strict=True))
+                row[f"{checkout.name} over here"] = statistics.median(ratios)
+    show("µs per frame", "task", rows)
+
+
+def profile(options: argparse.Namespace) -> None:
+    show("Percent of the time", "stage", profiles())
+
+
+def start_up(options: argparse.Namespace) -> None:
+    scripts = Path(sys.executable).parent
+    names = ("eval", "train", "export", "transmit", "receive", "plot", "iq")
+    lines = [f"afdm-{name} --help" for name in names]
+    lines += ["afdm-eval snr=3", "afdm-train waveform.sise=3", "afdm-eval waveform.max_delay=3"]
+    commands = {f"`{x}`": [sys.executable, "-c", x] for x in ("import torch", "import afdm_torch")}
+    commands |= {f"`{line}`": [scripts / line.split()[0], *line.split()[1:]] for line in lines}
+
+    def run(command: list[str]) -> None:
+        ended = subprocess.run(command, capture_output=True, text=True)
+        assert ended.returncode == 0 or "no such key" in ended.stderr, ended.stderr
+
+    times = race({name: (partial(run, command), 1) for name, command in commands.items()})
+    shares = {
+        name: {"ms": time / 1e3, "% of torch": 100 * time / times["`import torch`"]}
+        for name, time in times.items()
+    }
+    show("Start-up", "command", shares)
+
+
+def checkout_at(text: str) -> Path:
+    if not (Path(text) / "afdm_torch/__init__.py").is_file():
+        raise argparse.ArgumentTypeError(f"{text} is no checkout: it lacks afdm_torch/__init__.py")
+    return Path(text).resolve()
+
+
 @torch.no_grad()
 def main() -> None:
-    parts = {part.__name__: part for part in (sizes, delays, gradient, iterative, memory)}
+    parts = {
+        part.__name__: part
+        for part in (tasks, profile, sizes, delays, gradient, iterative, start_up, memory)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--output-dir", type=Path, default=Path("runs/benchmark"))
+    parser.add_argument(
+        "--against",
+        nargs="+",
+        type=checkout_at,
+        default=[],
+        metavar="FOLDER",
+        help="other checkouts, as from `git worktree add`, which run with this environment",
+    )
+    parser.add_argument("--task", default="", help="only the tasks whose name holds this text")
     arguments = parser.parse_args()
+    if not any(arguments.task in name for name in TASKS):
+        parser.error(f"no task's name holds {arguments.task!r}: {'; '.join(TASKS)}")
     keep_freed_memory()
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads\n")
     for name in arguments.only:
-        parts[name](arguments.output_dir)
+        parts[name](arguments)
 
 
 if __name__ == "__main__":

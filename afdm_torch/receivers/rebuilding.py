@@ -6,6 +6,7 @@ may make us build is limited to our own parts, torch's layers and the classes th
 
 from __future__ import annotations
 
+import importlib
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -104,6 +105,7 @@ def builder_for(name: str, builders: Builders) -> Callable[..., Any] | None:
 
 def shipped_class(name: str) -> type | None:
     """Our receiver, detector or impairment of that name."""
+    importlib.import_module("afdm_torch.api")  # Only loaded classes are listed as subclasses.
     return next((kind for kind in _subclasses(Rebuildable) if kind.__name__ == name), None)
 
 
