@@ -114,9 +114,10 @@ def cast(value: T, precision: torch.dtype, device: torch.device | None = None) -
     """Give the real and complex tensors in `value` the precision of a real dtype."""
 
     def convert(tensor: Tensor) -> Tensor:
-        dtype = precision if tensor.is_floating_point() else tensor.dtype
-        dtype = precision.to_complex() if tensor.is_complex() else dtype
-        unchanged = dtype == tensor.dtype and device in (None, tensor.device)
+        dtype = tensor.dtype
+        dtype = precision if dtype.is_floating_point else dtype
+        dtype = precision.to_complex() if dtype.is_complex else dtype
+        unchanged = dtype == tensor.dtype and (device is None or device == tensor.device)
         return tensor if unchanged else tensor.to(device, dtype)
 
     return map_tensors(convert, value)

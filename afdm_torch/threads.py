@@ -15,7 +15,7 @@ def share_frames(
 ) -> None:
     """Call `run(start, stop)` on ranges of whole blocks, in as many threads as torch may use."""
     blocks = -(-frames // block)
-    threads = min(torch.get_num_threads(), blocks, most_threads)
+    threads = min(torch.get_num_threads(), blocks, most_threads) if most_threads > 1 else 1
     if threads <= 1:
         run(0, frames)
         return

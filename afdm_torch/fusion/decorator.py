@@ -23,7 +23,7 @@ P = ParamSpec("P")
 FEWEST_FRAMES = 16
 """A smaller batch is a probe or a test, which would not earn the compilation back."""
 _TENSORS = (Tensor, nn.Parameter)
-_CONSTANTS = (type(None), bool, int, float, str, torch.dtype)
+_CONSTANTS = {type(None), bool, int, float, str, torch.dtype}
 _log = logging.getLogger("afdm_torch.fusion")
 _is_on = os.environ.get("AFDM_TORCH_FUSION") != "0"
 
@@ -53,64 +53,83 @@ def plain_torch() -> Iterator[None]:
         _is_on = before
 
 
+def may_fuse(tensors: Sequence[Tensor]) -> bool:
+    """Whether they are on the CPU, and nothing follows torch's steps that would miss a kernel."""
+    return _is_allowed() and all(one.is_cpu and type(one) in _TENSORS for one in tensors)
+
+
+def _is_allowed() -> bool:
+    if torch.compiler.is_compiling() or not _is_on or torch.jit.is_tracing():
+        return False
+    return not torch._C._are_functorch_transforms_active() and forward_ad._current_level < 0
+
+
 def _fused(function: Callable[P, T], has_samples: bool) -> Callable[P, T]:
     @functools.wraps(function)
     def dispatch(*arguments: P.args, **keywords: P.kwargs) -> T:
-        if torch.compiler.is_compiling():
+        found = _kernel_for(function, has_samples, arguments, keywords) if _is_allowed() else None
+        if found is None:
             return function(*arguments, **keywords)
-        return _call(function, has_samples, arguments, keywords)
+        formula, nest, frames, tensors = found
+        return _put_together(nest, iter(formula(tensors, frames)))
 
     return dispatch
 
 
-def _call(
+def _kernel_for(
     function: Callable[..., Any], has_samples: bool, arguments: Any, keywords: dict[str, Any]
-) -> Any:
+) -> tuple[Formula, Any, int, list[Tensor]] | None:
     tensors: list[Tensor] = []
     try:
-        nest = _take_apart((arguments, tuple(keywords.items())), tensors, _TENSORS)
+        nest = _take_apart((*arguments, *keywords.values()), tensors, _TENSORS)
     except Unfusable:  # Among others, inside another formula, which this one becomes part of.
-        tensors = []
-    frames = max([one.shape[0] for one in tensors if one.ndim > 1], default=0)
-    if frames >= FEWEST_FRAMES and may_fuse(tensors):
-        kinds = tuple([_kind(one, frames) for one in tensors])
-        if traced := _traced(function, has_samples, nest, kinds):
-            formula, results = traced
-            return _put_together(results, iter(formula(tensors, frames)))
-    return function(*arguments, **keywords)
+        return None
+    layouts = tuple([(one.shape, one.dtype, one.is_cpu) for one in tensors])
+    found = _for_batch(function, has_samples, nest, tuple(keywords), layouts)
+    return found and (*found, tensors)
 
 
-def may_fuse(tensors: Sequence[Tensor]) -> bool:
-    """Whether they are on the CPU, and nothing follows torch's operations that would miss a kernel."""
-    if not _is_on or torch.compiler.is_compiling() or torch.jit.is_tracing():
-        return False
-    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
-        return False
-    return all([one.is_cpu and type(one) in _TENSORS for one in tensors])
-
-
-def _kind(tensor: Tensor, frames: int) -> Kind:
-    shape = tuple(tensor.shape)
-    has_frames = len(shape) > 1 and shape[0] == frames
-    return has_frames, shape[has_frames:], tensor.dtype
+@functools.lru_cache(maxsize=4096)
+def _for_batch(
+    function: Callable[..., Any],
+    has_samples: bool,
+    nest: Any,
+    names: tuple[str, ...],
+    layouts: tuple[tuple[torch.Size, torch.dtype, bool], ...],
+) -> tuple[Formula, Any, int] | None:
+    frames = max((shape[0] for shape, _, _ in layouts if len(shape) > 1), default=0)
+    if frames < FEWEST_FRAMES or not all(is_cpu for *_, is_cpu in layouts):
+        return None
+    kinds = []
+    for shape, dtype, _ in layouts:
+        has_frames = len(shape) > 1 and shape[0] == frames
+        kinds.append((has_frames, tuple(shape[has_frames:]), dtype))
+    with compiling:
+        traced = _traced(function, has_samples, nest, names, tuple(kinds))
+    return traced and (*traced, frames)
 
 
 @functools.lru_cache(maxsize=1024)
 def _traced(
-    function: Callable[..., Any], has_samples: bool, nest: Any, kinds: tuple[Kind, ...]
+    function: Callable[..., Any],
+    has_samples: bool,
+    nest: Any,
+    names: tuple[str, ...],
+    kinds: tuple[Kind, ...],
 ) -> tuple[Formula, Any] | None:
+    """The formula for any number of frames, and the nest of its results."""
     nests = []
 
     def flat(tensors: Sequence[Any]) -> list[Any]:
-        arguments, keywords = _put_together(nest, iter(tensors))
+        values = _put_together(nest, iter(tensors))
+        count = len(values) - len(names)
+        results = function(*values[:count], **dict(zip(names, values[count:], strict=True)))
         found: list[Any] = []
-        results = function(*arguments, **dict(keywords))
         nests[:] = [_take_apart(results, found, (type(tensors[0]), Symbolic))]
         return found
 
     try:
-        with compiling:
-            return Formula(flat, kinds, has_samples), nests[0]
+        return Formula(flat, kinds, has_samples), nests[0]
     except (Unfusable, AttributeError, TypeError, ValueError, IndexError) as error:
         # If the arguments are at fault, torch says so in its own words.
         _log.debug("%s stays in plain torch: %r", function.__qualname__, error)
@@ -120,18 +139,25 @@ def _traced(
 def _take_apart(value: Any, tensors: list[Any], leaves: tuple[type, ...]) -> Any:
     """Append the tensors in a nest, and return the rest in a hashable form."""
     kind = type(value)
+    if kind in _CONSTANTS:
+        return kind, value
     if kind in leaves:
         tensors.append(value)
         return None
-    if kind in _CONSTANTS:
-        return kind, value
-    if kind is tuple or kind is list:
-        return kind, *[_take_apart(item, tensors, leaves) for item in value]
     if names := getattr(kind, "__dataclass_fields__", None):
-        return kind, *[_take_apart(getattr(value, name), tensors, leaves) for name in names]
-    if isinstance(value, nn.Module):
-        return (object,)  # It may ride along in a dataclass, but a formula cannot use it.
-    raise Unfusable(kind.__name__)
+        value = [getattr(value, name) for name in names]
+    elif kind is not tuple and kind is not list:
+        if isinstance(value, nn.Module):
+            return (object,)  # It may ride along in a dataclass, but a formula cannot use it.
+        raise Unfusable(kind.__name__)
+    nest = [kind]
+    for item in value:
+        if type(item) in leaves:  # The most frequent case, spared a call.
+            tensors.append(item)
+            nest.append(None)
+        else:
+            nest.append(_take_apart(item, tensors, leaves))
+    return tuple(nest)
 
 
 def _put_together(nest: Any, tensors: Iterator[Any]) -> Any:
@@ -140,7 +166,7 @@ def _put_together(nest: Any, tensors: Iterator[Any]) -> Any:
     kind = nest[0]
     if kind in _CONSTANTS:
         return nest[1]
-    items = [_put_together(item, tensors) for item in nest[1:]]
+    items = [next(tensors) if item is None else _put_together(item, tensors) for item in nest[1:]]
     if kind is tuple or kind is list:
         return kind(items)
     return kind(**dict(zip(getattr(kind, "__dataclass_fields__", ()), items, strict=True)))

@@ -44,7 +44,7 @@ class Kernel:
 
         program = _Program(results)
         self.scratch = program.scratch
-        """How many floats a call needs for itself."""
+        """How many bytes a call needs for itself."""
         self.work = program.work
         """Instructions for one frame."""
         llvm.initialize_native_target()
@@ -323,10 +323,8 @@ class _Program:
             carried.append((_FLOATS, before, "zeroinitializer", after))
         buffers = {}
         for one in loop.kept:
-            buffers[one] = self._entry.emit(
-                f"getelementptr float, ptr %scratch, i64 {self.scratch}"
-            )
-            self.scratch += math.ceil(length / LANES) * LANES
+            buffers[one] = self._entry.emit(f"getelementptr i8, ptr %scratch, i64 {self.scratch}")
+            self.scratch += math.ceil(length / LANES) * LANES * 4
             body.keep(one, buffers[one])
         for places, nodes in loop.stores:
             body.store(places, nodes)

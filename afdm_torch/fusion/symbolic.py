@@ -238,6 +238,10 @@ class Symbolic:
     def clamp(self, low: Any, high: Any) -> Symbolic:
         return self.clamp_min(low).clamp_max(high)
 
+    def where(self, then: Any, other: Any) -> Symbolic:
+        """With this as the condition, as in `torch.where`."""
+        return self._real(lambda holds, x, y: choose(0, "<", holds, x, y), then, other)
+
     def rsqrt(self) -> Symbolic:
         return 1 / self.sqrt()
 

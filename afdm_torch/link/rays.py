@@ -39,8 +39,9 @@ def sum_of_rays(weights: Tensor, gains: Tensor, rates: Tensor, first: int, lengt
 
 def _in_chunks(weights: Tensor, gains: Tensor, rates: Tensor, times: Tensor) -> Tensor:
     step = max(1, _ENTRIES_PER_CHUNK // max(1, gains.numel()))
-    parts = [_at(weights, gains, rates, some) for some in times.split(step)]
-    return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
+    if step >= len(times):
+        return _at(weights, gains, rates, times)
+    return torch.cat([_at(weights, gains, rates, some) for some in times.split(step)], -1)
 
 
 @fused

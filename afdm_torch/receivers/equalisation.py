@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from afdm_torch.fusion.decorator import fused
 from afdm_torch.link.constellation import Gaussian
 from afdm_torch.link.frame_format import FrameFormat
 from afdm_torch.link.imbalance import IQImbalance
@@ -44,26 +45,42 @@ def equalise(
 
 def unbias(waveform: Waveform, equalised: Equalised) -> Gaussian:
     """Demodulate, and undo the shrinkage of MMSE."""
-    boost = 1 / (1 - equalised.error)
-    return Gaussian(scale(waveform.demodulate(equalised.samples), boost), equalised.error * boost)
+    return _unshrunk(waveform.demodulate(equalised.samples), equalised.error)
+
+
+@fused
+def _unshrunk(symbols: Tensor, error: Tensor) -> Gaussian:
+    boost = 1 / (1 - error)
+    return Gaussian(scale(symbols, boost), error * boost)
 
 
 def undo_tx(waveform: Waveform, equalised: Equalised, tx: IQImbalance | None) -> Gaussian:
     """Liu et al.'s eq. 30 in the time domain, then `unbias` with the noise that it adds."""
     if tx is None:
         return unbias(waveform, equalised)
-    inverse = tx.inverse()
-    samples = equalised.samples
+    inverse, samples, error = tx.inverse(), equalised.samples, equalised.error
     if inverse.memory:
-        samples = waveform.add_prefix(samples, inverse.memory)
-    symbols = waveform.demodulate(inverse(samples)[..., inverse.memory :])
+        samples = inverse(waveform.add_prefix(samples, inverse.memory))[..., inverse.memory :]
+    else:
+        samples = inverse(samples)
+    mirrored = waveform.mirror(error), waveform.mirror((1 - error) * error)
+    return _unshrunk_behind(waveform.demodulate(samples), error, *mirrored, tx, inverse)
 
-    gain = 1 - equalised.error
-    noise = gain * equalised.error
-    variance = mix_powers(waveform, inverse, noise)
+
+@fused
+def _unshrunk_behind(
+    symbols: Tensor,
+    error: Tensor,
+    mirrored_error: Tensor,
+    mirrored_noise: Tensor,
+    tx: IQImbalance,
+    inverse: IQImbalance,
+) -> Gaussian:
+    gain = 1 - error
+    variance = _mixed(inverse, gain * error, mirrored_noise)
     if gain.shape[-1] > 1:
         # A symbol and its image are shrunk unequally, so the image does not quite cancel.
-        excess = waveform.mirror(equalised.error) - equalised.error
+        excess = mirrored_error - error
         first = inverse.narrowband()
         variance = variance + energy(first.direct * tx.image[..., :1]) * excess.square()
         gain = gain - (first.image * tx.image[..., :1].conj()).real * excess
@@ -74,8 +91,12 @@ def undo_tx(waveform: Waveform, equalised: Equalised, tx: IQImbalance | None) ->
 
 def mix_powers(waveform: Waveform, mixer: IQImbalance, powers: Tensor) -> Tensor:
     """The power on each symbol behind a mixer, from uncorrelated symbols with these powers."""
+    return _mixed(mixer, powers, waveform.mirror(powers))
+
+
+def _mixed(mixer: IQImbalance, powers: Tensor, mirrored: Tensor) -> Tensor:
     direct, image = (energy(taps).sum(-1, keepdim=True) for taps in (mixer.direct, mixer.image))
-    return direct * powers + image * waveform.mirror(powers)
+    return direct * powers + image * mirrored
 
 
 def without_pilots(frame_format: FrameFormat, taps: AnyTaps, samples: Tensor) -> Tensor:

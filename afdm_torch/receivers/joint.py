@@ -176,17 +176,14 @@ class JointReceiver(Receiver):
             )
             update = self.update(iteration, evidence)
             guess, tx, rx = _adopted(update.guess)
-            step = step.scaled(excess.clamp_min(1) * update.estimate_scale)
+            step = _trusted(step, excess, update.estimate_scale)
             last = iteration == self.iterations - 1
             if last or self.training:
                 llrs = frame_format.llrs(step.estimate)
                 detections.append(Detection(llrs, step.estimate.mean, tx, rx))
             if self.feeds_back_decisions and not last:
                 posterior = frame_format.denoise(step.estimate)
-                gain = _power_behind(power, evidence.tx)
-                prior = next_prior(
-                    prior, step, posterior, update.damping, noise, gain, update.prior_scale
-                )
+                prior = _fed_back(prior, step, posterior, update, noise, power, evidence.tx)
         found = channel if observation.channel is None else None
         return replace(detections[-1], earlier=tuple(detections[:-1]), channel=found)
 
@@ -228,9 +225,23 @@ def _disagreement(step: LinearStep, posterior: Gaussian) -> tuple[Tensor, Tensor
     return gap, misfit(step, posterior)
 
 
-@fused_by_frame
-def _power_behind(channel_power: Tensor, tx: IQImbalance) -> Tensor:
-    return channel_power * energy(tx.direct)
+@fused
+def _trusted(step: LinearStep, misfit: Tensor, factor: float | Tensor) -> LinearStep:
+    return step.scaled(misfit.clamp_min(1) * factor)
+
+
+@fused
+def _fed_back(
+    prior: Gaussian,
+    step: LinearStep,
+    posterior: Gaussian,
+    update: Update,
+    noise: Tensor,
+    channel_power: Tensor,
+    tx: IQImbalance,
+) -> Gaussian:
+    power = channel_power * energy(tx.direct)
+    return next_prior(prior, step, posterior, update.damping, noise, power, update.prior_scale)
 
 
 @fused_by_frame

@@ -18,7 +18,7 @@ from afdm_torch.solvers.ordering import half_width, tap_columns
 from afdm_torch.threads import share_frames
 
 # Band entries below which waking another thread costs more than it saves.
-_ENTRIES_PER_THREAD = 100_000
+_ENTRIES_PER_THREAD = 60_000
 # Samples of each column that are in lanes at a time.
 _TILE = 64
 
@@ -143,5 +143,5 @@ def _lanes(shape: tuple[int, ...], dtype: torch.dtype) -> np.ndarray:
 
 
 def _flat(tensor: Tensor) -> np.ndarray:
-    array = tensor.detach().resolve_conj().resolve_neg().contiguous().numpy().reshape(-1)
+    array = np.ascontiguousarray(tensor.numpy(force=True)).reshape(-1)
     return array.view(array.real.dtype)
