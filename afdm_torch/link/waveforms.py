@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from afdm_torch.errors import InputError, check_choice, check_integer, check_number
+from afdm_torch.link.fourier import chirped_fft
 from afdm_torch.link.waveform import Waveform, guarded_doppler_bins
 from afdm_torch.tensors import constant, phasor
 
@@ -48,12 +49,12 @@ class AFDM(Waveform):
             setattr(self, name, _parameter(_plain(getattr(self, name))))
 
     def modulate(self, symbols: Tensor) -> Tensor:
-        chirped = symbols * self._chirp(self.c2, symbols)
-        return torch.fft.ifft(chirped, norm="ortho") * self._chirp(self.c1, symbols)
+        chirps = self._chirp(self.c2, symbols), self._chirp(self.c1, symbols)
+        return chirped_fft(symbols, *chirps, inverse=True)
 
     def demodulate(self, samples: Tensor) -> Tensor:
-        dechirped = samples * self._chirp(-self.c1, samples)
-        return torch.fft.fft(dechirped, norm="ortho") * self._chirp(-self.c2, samples)
+        chirps = self._chirp(-self.c1, samples), self._chirp(-self.c2, samples)
+        return chirped_fft(samples, *chirps, inverse=False)
 
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"c1": _plain(self.c1), "c2": _plain(self.c2)}

@@ -59,14 +59,14 @@ class ChannelEstimator:
             # Scaled so that each coefficient has unit prior variance, [L + 1, Q, N].
             self._gains = pilots.tap_powers.detach().cpu().sqrt()[:, None]
             self._basis = basis.to(torch.complex128)
-            self._shapes = self._gains[..., None] * self._basis
+            self._shapes = self._gains[..., None] * basis
             if (count := self._shapes[..., 0].numel()) > _MAX_COEFFICIENTS:
                 raise InputError(
                     f"this channel needs {count} coefficients; the estimator's limit is "
                     f"{_MAX_COEFFICIENTS}",
                     "csi",
                 )
-            self._powers = energy(self._shapes).mean(-1).flatten()
+            self._powers = self._shapes.square().mean(-1).flatten()
             self._leakage = self._measure_leakage()
 
     def __call__(
@@ -139,9 +139,7 @@ class ChannelEstimator:
 
     def _responses(self, sent: Tensor, shapes: Tensor) -> Tensor:
         """What each coefficient alone would demodulate to, `[..., (L + 1)·Q, N]`."""
-        waveform = self._format.waveform
-        delayed = sent[..., 1 - len(shapes) - waveform.size :].unfold(-1, waveform.size, 1).flip(-2)
-        return waveform.demodulate((delayed[..., None, :] * shapes).flatten(-3, -2))
+        return self._format.waveform.demodulate(_echoes(sent, shapes))
 
     def _measure_leakage(self) -> Tensor:
         """The mean power that unit data put on each demodulated symbol, `[N]`."""
@@ -157,6 +155,14 @@ class ChannelEstimator:
                 self._responses(self._stream(data.to(device), None), self._shapes.to(device))
             ).sum(0)
         return total / _LEAKAGE_PROBES
+
+
+@fused
+def _echoes(sent: Tensor, shapes: Tensor) -> Tensor:
+    size = shapes.shape[-1]
+    start = sent.shape[-1] - size
+    delayed = [sent[..., start - lag : start - lag + size] for lag in range(len(shapes))]
+    return (torch.stack(delayed, -2)[..., None, :] * shapes).flatten(-3, -2)
 
 
 @fused

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from afdm_torch.errors import check_integer
-from afdm_torch.fusion.decorator import fused, fused_by_frame
+from afdm_torch.fusion.decorator import fused
 from afdm_torch.link.constellation import Gaussian
 from afdm_torch.link.frame_format import FrameFormat
 from afdm_torch.link.imbalance import IQImbalance
@@ -142,13 +142,11 @@ class JointReceiver(Receiver):
         if channel is not None:
             thermal = noise_floor(thermal, channel)
             power = channel.power().clamp_min(1e-6 * thermal)
-        guess, tx, rx = _adopted(
-            self.first_guess(replace(observation, noise_variance=thermal), power)
-        )
+        guess = self.first_guess(replace(observation, noise_variance=thermal), power)
+        guess, tx, rx, samples = _adopted(guess, observation.samples)
         prior, posterior = frame_format.prior(observation.samples), None
         detections = []
         for iteration in range(self.iterations):
-            samples = observation.undo_rx(rx)
             if observation.channel is None:
                 channel, error, samples = self.fit_channel(samples, posterior, guess.noise, tx)
                 power = channel.power().clamp_min(1e-6 * thermal)
@@ -175,8 +173,7 @@ class JointReceiver(Receiver):
                 misfit=excess,
             )
             update = self.update(iteration, evidence)
-            guess, tx, rx = _adopted(update.guess)
-            step = _trusted(step, excess, update.estimate_scale)
+            step, guess, tx, rx, samples = _updated(step, excess, update, observation.samples)
             last = iteration == self.iterations - 1
             if last or self.training:
                 llrs = frame_format.llrs(step.estimate)
@@ -226,8 +223,12 @@ def _disagreement(step: LinearStep, posterior: Gaussian) -> tuple[Tensor, Tensor
 
 
 @fused
-def _trusted(step: LinearStep, misfit: Tensor, factor: float | Tensor) -> LinearStep:
-    return step.scaled(misfit.clamp_min(1) * factor)
+def _updated(
+    step: LinearStep, misfit: Tensor, update: Update, received: Tensor
+) -> tuple[LinearStep, Guess, IQImbalance, IQImbalance, Tensor]:
+    """The step as far as it is trusted, and the new guess as `_adopted`."""
+    trusted = step.scaled(misfit.clamp_min(1) * update.estimate_scale)
+    return trusted, *_adopted(update.guess, received)
 
 
 @fused
@@ -244,9 +245,10 @@ def _fed_back(
     return next_prior(prior, step, posterior, update.damping, noise, power, update.prior_scale)
 
 
-@fused_by_frame
-def _adopted(guess: Guess) -> tuple[Guess, IQImbalance, IQImbalance]:
-    """The guess within its limits, and its mixers."""
+@fused
+def _adopted(guess: Guess, received: Tensor) -> tuple[Guess, IQImbalance, IQImbalance, Tensor]:
+    """The guess within its limits, its mixers, and the samples with its Rx mixer undone."""
     limits = guess.mismatch.new_tensor(_MISMATCH_LIMITS)
     mismatch = guess.mismatch.clamp(-limits, limits)
-    return replace(guess, mismatch=mismatch), *mixers(mismatch)
+    tx, rx = mixers(mismatch)
+    return replace(guess, mismatch=mismatch), tx, rx, rx.undo(received)

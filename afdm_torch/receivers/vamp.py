@@ -174,10 +174,13 @@ def prior_floor(noise: Tensor, channel_power: Tensor) -> Tensor:
     return _MIN_PRIOR_SHARE * noise / torch.maximum(channel_power, noise)
 
 
-@fused
 def damp(old: Gaussian, new: Gaussian, damping: float | Tensor, floor: Tensor) -> Gaussian:
     """Keep the share `damping` of the old belief, with a variance of `floor` at least."""
-    share = damping + torch.zeros_like(new.variance)
+    return _damped(old, new, damping + torch.zeros_like(new.variance), floor)
+
+
+@fused
+def _damped(old: Gaussian, new: Gaussian, share: Tensor, floor: Tensor) -> Gaussian:
     variance = torch.lerp(new.variance, old.variance, share).clamp_max(1).clamp_min(floor)
     return Gaussian(blend(new.mean, old.mean, share), variance)
 

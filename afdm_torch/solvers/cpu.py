@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from afdm_torch.link.imbalance import IQImbalance
+from afdm_torch.simd.arrays import flat, workspace
+from afdm_torch.simd.lanes import LANES
 from afdm_torch.solvers import kernel, normal_equations
 from afdm_torch.solvers.blocked import blocked_solve, differentiable_gradients
-from afdm_torch.solvers.lanes import LANES
 from afdm_torch.solvers.ordering import half_width, tap_columns
 from afdm_torch.threads import share_frames
 
@@ -85,8 +86,8 @@ def fit_coefficients(
     variance = torch.empty(frames, count, dtype=torch.float64, device="cpu")
     shared = (
         loading,
-        tuple(map(_flat, (columns, target, weights))),
-        (_flat(mean), _flat(variance)),
+        tuple(map(flat, (columns, target, weights))),
+        (flat(mean), flat(variance)),
     )
 
     def run_range(start: int, stop: int) -> None:
@@ -96,8 +97,8 @@ def fit_coefficients(
             start,
             stop,
             *shared,
-            tuple(_lanes(shape, torch.float32) for shape in single),
-            tuple(_lanes(shape, torch.float64) for shape in double),
+            tuple(workspace(shape, torch.float32) for shape in single),
+            tuple(workspace(shape, torch.float64) for shape in double),
         )
 
     share_frames(run_range, frames, columns.numel() // _ENTRIES_PER_THREAD, LANES)
@@ -119,14 +120,14 @@ def _run(
     shared = (
         matched,
         tap_columns(size, count).numpy(),
-        tuple(map(_flat, inputs)),
-        None if image is None else _flat(image),
+        tuple(map(flat, inputs)),
+        None if image is None else flat(image),
         is_mixer,
-        tuple(map(_flat, outputs)),
+        tuple(map(flat, outputs)),
     )
 
     def lanes(*shape: int) -> np.ndarray:
-        return _lanes(shape, inputs[1].dtype)
+        return workspace(shape, inputs[1].dtype)
 
     def run_range(start: int, stop: int) -> None:
         shapes = ((count, size), (size, width), (1, width)) * copies
@@ -135,13 +136,3 @@ def _run(
 
     entries = frames * size * width * len(entry) * copies
     share_frames(run_range, frames, entries // _ENTRIES_PER_THREAD, LANES)
-
-
-def _lanes(shape: tuple[int, ...], dtype: torch.dtype) -> np.ndarray:
-    # torch aligns its memory to whole vector registers; numpy does not.
-    return torch.empty(*shape, LANES, dtype=dtype, device="cpu").numpy()
-
-
-def _flat(tensor: Tensor) -> np.ndarray:
-    array = np.ascontiguousarray(tensor.numpy(force=True)).reshape(-1)
-    return array.view(array.real.dtype)

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from afdm_torch.solvers.compiled import Array, entry_point, gather, inner, scatter
-from afdm_torch.solvers.lanes import (
+from afdm_torch.simd.compiled import Array, entry_point, gather, inner, scatter
+from afdm_torch.simd.lanes import (
     LANES,
     add_conjugate_product,
     adjoint,
@@ -19,7 +19,7 @@ from afdm_torch.solvers.lanes import (
     widened,
     zero_like,
 )
-from afdm_torch.solvers.recursions import factorise, invert, substitute
+from afdm_torch.simd.recursions import factorise, invert, substitute
 
 BLOCK = 3
 """Products are summed in squares of this side, which just fit in the registers."""

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from afdm_torch.solvers.compiled import Array, inner
-from afdm_torch.solvers.lanes import (
+from afdm_torch.simd.compiled import Array, inner
+from afdm_torch.simd.lanes import (
     adjoint,
     flush,
     hermitian,

@@ -8,7 +8,7 @@ from typing import Any
 
 from numba import njit
 
-from afdm_torch.solvers.lanes import (
+from afdm_torch.simd.lanes import (
     LANES,
     transpose_tile,
 )

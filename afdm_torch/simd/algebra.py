@@ -122,6 +122,11 @@ def adjoint(number: Number) -> Number:
     return number.linear(lambda m: [m[0], -m[1]] if len(m) == 2 else [m[0], m[2], m[1], m[3]])
 
 
+def quarter_turn(number: Number) -> Number:
+    """j times a complex number."""
+    return number.linear(lambda m: [-m[1], m[0]])
+
+
 def hermitian(number: Number) -> Number:
     """The self-adjoint part."""
 

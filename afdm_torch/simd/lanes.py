@@ -1,7 +1,7 @@
 """SIMD values for numba: one number for each of 16 frames, held in vector registers.
 
 A value is a real number, a complex number or a real 2×2 matrix, and may carry a derivative. All
-share the operators below, so one recursion in `kernel` serves the complex solve, the widely
+share the operators below, so one recursion serves the complex solve, the widely
 linear solve and their derivatives. The array that a value is loaded from decides its kind:
 
     [..., LANES] real      [..., 2, LANES] complex      [..., 2, 2, LANES] matrix
@@ -20,8 +20,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from afdm_torch.solvers import algebra
-from afdm_torch.solvers.algebra import Number, Vector
+from afdm_torch.simd import algebra
+from afdm_torch.simd.algebra import Number, Vector
 
 LANES = 16
 
@@ -93,6 +93,7 @@ _overload((operator.add, operator.iadd), _binary(algebra.add))
 _overload((operator.sub, operator.isub), _binary(algebra.subtract))
 _overload((operator.mul,), _binary(algebra.multiply))
 adjoint = _unary(algebra.adjoint)
+quarter_turn = _unary(algebra.quarter_turn)
 hermitian = _unary(algebra.hermitian)
 inverse = _unary(algebra.inverse)
 flush = _unary(algebra.flush)
@@ -166,6 +167,25 @@ def load(typing: Any, source: Any, index: Any) -> Any:
         return cgutils.pack_array(builder, [builder.load(at, align=4) for at in addresses])
 
     return _stored_kind(source, index)(source, index), emit
+
+
+@intrinsic
+def splat(typing: Any, table: Any, index: Any) -> Any:
+    """One complex number of a flat array of reals, in every lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(table)(context, builder, arguments[0]).data
+        first = builder.gep(data, [builder.add(arguments[1], arguments[1])])
+        empty = ir.Constant(_vector_type(table.dtype), None)
+        everywhere = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
+        parts = []
+        for part in range(2):
+            value = builder.load(builder.gep(first, [cgutils.intp_t(part)]))
+            single = builder.insert_element(empty, value, cgutils.int32_t(0))
+            parts.append(builder.shuffle_vector(single, empty, everywhere))
+        return cgutils.pack_array(builder, parts)
+
+    return Lanes(table.dtype, 2, False)(table, types.intp), emit
 
 
 @intrinsic
