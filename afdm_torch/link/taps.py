@@ -93,16 +93,22 @@ class MixedTaps:
 
     channel: Taps
     tx: IQImbalance
+    channel_power: Tensor
 
     @classmethod
-    def of(cls, channel: Taps, tx: IQImbalance | None, waveform: Waveform) -> Taps | MixedTaps:
-        """The channel behind any mixer; written out if that has memory or the prefix a phase."""
+    def of(
+        cls, channel: Taps, tx: IQImbalance | None, waveform: Waveform, power: Tensor | None = None
+    ) -> Taps | MixedTaps:
+        """The channel behind any mixer; written out if that has memory or the prefix a phase.
+
+        `power` is the channel's, if the caller has it already.
+        """
         if tx is None:
             return channel
         is_cyclic = _wrap_phase(waveform, channel.direct) is None
         if tx.memory or not is_cyclic or channel.image is not None:
             return channel.after(tx, waveform)
-        return cls(channel, tx)
+        return cls(channel, tx, channel.power() if power is None else power)
 
     def written_out(self) -> Taps:
         """The same map as taps."""
@@ -123,10 +129,9 @@ class MixedTaps:
         """As in `Taps`."""
         return self.channel(self.tx(samples))
 
-    @fused
     def power(self) -> Tensor:
         """As in `Taps`."""
-        return self.channel.power() * energy(self.tx.direct)
+        return self.channel_power * energy(self.tx.direct)
 
 
 AnyTaps = Taps | MixedTaps

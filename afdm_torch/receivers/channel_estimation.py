@@ -58,7 +58,7 @@ class ChannelEstimator:
             basis = _doppler_basis(frame_format.size, pilots.max_doppler + _DOPPLER_MARGIN)
             # Scaled so that each coefficient has unit prior variance, [L + 1, Q, N].
             self._gains = pilots.tap_powers.detach().cpu().sqrt()[:, None]
-            self._basis = basis.to(torch.complex128)
+            self._basis = basis
             self._shapes = self._gains[..., None] * basis
             if (count := self._shapes[..., 0].numel()) > _MAX_COEFFICIENTS:
                 raise InputError(
@@ -123,7 +123,7 @@ class ChannelEstimator:
         coefficients, variances = in_chunks(
             solve, shapes.numel(), waveform.demodulate(samples), sent, weights
         )
-        response = (coefficients.unflatten(-1, shapes.shape[:2]) * gains) @ basis
+        response = _expanded(coefficients.unflatten(-1, shapes.shape[:2]), gains, basis)
         error = (variances * powers).sum(-1, keepdim=True) + _MODEL_ERROR
         if has_decisions:
             # The fit absorbs this share of each decision's error, which would then confirm itself.
@@ -163,6 +163,12 @@ def _echoes(sent: Tensor, shapes: Tensor) -> Tensor:
     start = sent.shape[-1] - size
     delayed = [sent[..., start - lag : start - lag + size] for lag in range(len(shapes))]
     return (torch.stack(delayed, -2)[..., None, :] * shapes).flatten(-3, -2)
+
+
+@fused
+def _expanded(coefficients: Tensor, gains: Tensor, basis: Tensor) -> Tensor:
+    scaled = coefficients * gains
+    return torch.complex(scaled.real @ basis, scaled.imag @ basis)
 
 
 @fused

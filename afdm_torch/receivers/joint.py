@@ -23,7 +23,7 @@ from afdm_torch.link.waveform import Waveform
 from afdm_torch.receivers.base import Detection, Receiver
 from afdm_torch.receivers.equalisation import noise_floor
 from afdm_torch.receivers.vamp import LinearStep, linear_step, misfit, next_prior
-from afdm_torch.tensors import correlation, energy, scale, solve_definite
+from afdm_torch.tensors import correlation, scale, solve_definite
 
 _MISMATCH_LIMITS = (0.8, 0.4, 0.8, 0.4)
 
@@ -69,10 +69,13 @@ class Evidence:
     posterior: Gaussian
     decided: Tensor
     """The soft decisions as samples."""
-    gap: Tensor
-    """From them to the estimate, as samples, with each symbol weighted by its precision."""
-    misfit: Tensor
-    """See `vamp.misfit`."""
+    weighted_gap: Tensor | None
+    """Where each symbol has its own variance: the estimate less the decisions, over it, as samples."""
+
+    @cached_property
+    def misfit(self) -> Tensor:
+        """See `vamp.misfit`."""
+        return misfit(self.step, self.posterior)
 
     @cached_property
     def fit(self) -> Tensor:
@@ -107,8 +110,12 @@ class Evidence:
         They are weighted by what each direction of the channel is worth, which the plain
         residual is not, and are scaled to be steps.
         """
-        step = self.step
-        tx = _projections(self.decided, self.guess.mismatch[..., :1], self.gap)
+        step, gap = self.step, self.weighted_gap
+        if gap is None:  # The estimate is at hand as samples, which saves a transform.
+            assert step.prior_samples is not None
+            update = scale(step.correction.samples, 1 / (1 - step.correction.error))
+            gap = step.prior_samples - self.decided + update
+        tx = _projections(self.decided, self.guess.mismatch[..., :1], gap)
         unexplained = step.residual - self.taps(step.correction.samples)
         rx = _projections(self.samples, self.guess.mismatch[..., 2:3], unexplained)
         error = step.correction.error.mean(-1, keepdim=True)
@@ -145,16 +152,15 @@ class JointReceiver(Receiver):
         guess = self.first_guess(replace(observation, noise_variance=thermal), power)
         guess, tx, rx, samples = _adopted(guess, observation.samples)
         prior, posterior = frame_format.prior(observation.samples), None
-        detections = []
+        layers = []
         for iteration in range(self.iterations):
             if observation.channel is None:
                 channel, error, samples = self.fit_channel(samples, posterior, guess.noise, tx)
                 power = channel.power().clamp_min(1e-6 * thermal)
             assert channel is not None
-            taps, noise = MixedTaps.of(channel, tx, waveform), guess.noise + error
+            taps, noise = MixedTaps.of(channel, tx, waveform, power), guess.noise + error
             step = linear_step(waveform, taps, samples, noise, prior)
             posterior = frame_format.denoise(step.estimate)
-            gap, excess = _disagreement(step, posterior)
             evidence = Evidence(
                 waveform=waveform,
                 guess=guess,
@@ -169,18 +175,21 @@ class JointReceiver(Receiver):
                 step=step,
                 posterior=posterior,
                 decided=waveform.modulate(posterior.mean),
-                gap=waveform.modulate(gap),
-                misfit=excess,
+                weighted_gap=_weighted_gap(waveform, step, posterior),
             )
             update = self.update(iteration, evidence)
-            step, guess, tx, rx, samples = _updated(step, excess, update, observation.samples)
+            step, guess, tx, rx, samples = _updated(step, posterior, update, observation.samples)
             last = iteration == self.iterations - 1
             if last or self.training:
-                llrs = frame_format.llrs(step.estimate)
-                detections.append(Detection(llrs, step.estimate.mean, tx, rx))
+                layers.append((step.estimate, tx, rx))
             if self.feeds_back_decisions and not last:
                 posterior = frame_format.denoise(step.estimate)
-                prior = _fed_back(prior, step, posterior, update, noise, power, evidence.tx)
+                prior = _fed_back(prior, step, posterior, update, noise, taps)
+        llrs = _llrs_of(frame_format, [estimate for estimate, *_ in layers])
+        detections = [
+            Detection(soft, estimate.mean, *ends)
+            for soft, (estimate, *ends) in zip(llrs, layers, strict=True)
+        ]
         found = channel if observation.channel is None else None
         return replace(detections[-1], earlier=tuple(detections[:-1]), channel=found)
 
@@ -214,20 +223,30 @@ def _projections(samples: Tensor, alpha: Tensor, error: Tensor) -> Tensor:
     return torch.cat([(image.real - alpha * direct.real) / (1 - alpha.square()), image.imag], -1)
 
 
-@fused
-def _disagreement(step: LinearStep, posterior: Gaussian) -> tuple[Tensor, Tensor]:
-    """The weighted gap between the estimate and the soft decisions, and the misfit."""
+def _weighted_gap(waveform: Waveform, step: LinearStep, posterior: Gaussian) -> Tensor | None:
     estimate = step.estimate
-    gap = scale(estimate.mean - posterior.mean, step.frame_variance / estimate.variance)
-    return gap, misfit(step, posterior)
+    if estimate.variance.shape[-1] == 1:
+        return None
+    weights = step.frame_variance / estimate.variance
+    return waveform.modulate(scale(estimate.mean - posterior.mean, weights))
+
+
+def _llrs_of(frame_format: FrameFormat, estimates: list[Gaussian]) -> tuple[Tensor, ...]:
+    """Of several layers, as one batch."""
+    if len(estimates) == 1:
+        return (frame_format.llrs(estimates[0]),)
+    means = torch.stack([one.mean for one in estimates])
+    variances = torch.stack([one.variance for one in estimates])
+    llrs = frame_format.llrs(Gaussian(means.flatten(0, -2), variances.flatten(0, -2)))
+    return llrs.unflatten(0, means.shape[:-1]).unbind()
 
 
 @fused
 def _updated(
-    step: LinearStep, misfit: Tensor, update: Update, received: Tensor
+    step: LinearStep, posterior: Gaussian, update: Update, received: Tensor
 ) -> tuple[LinearStep, Guess, IQImbalance, IQImbalance, Tensor]:
     """The step as far as it is trusted, and the new guess as `_adopted`."""
-    trusted = step.scaled(misfit.clamp_min(1) * update.estimate_scale)
+    trusted = step.scaled(misfit(step, posterior).clamp_min(1) * update.estimate_scale)
     return trusted, *_adopted(update.guess, received)
 
 
@@ -238,10 +257,9 @@ def _fed_back(
     posterior: Gaussian,
     update: Update,
     noise: Tensor,
-    channel_power: Tensor,
-    tx: IQImbalance,
+    taps: AnyTaps,
 ) -> Gaussian:
-    power = channel_power * energy(tx.direct)
+    power = taps.power()
     return next_prior(prior, step, posterior, update.damping, noise, power, update.prior_scale)
 
 

@@ -96,6 +96,8 @@ class LinearStep:
     residual: Tensor
     """The samples less what the prior predicts."""
     correction: Equalised
+    prior_samples: Tensor | None = None
+    """The prior's mean, modulated, unless the caller gave what it predicts."""
 
     def scaled(self, factor: Tensor) -> LinearStep:
         """The same estimate with `factor` times the variance."""
@@ -120,14 +122,15 @@ def linear_step(
     `expected` are the samples that the prior really predicts.
     """
     if expected is None:
-        residual = _unexplained(samples, taps, waveform.modulate(prior.mean))
+        sent = waveform.modulate(prior.mean)
+        residual = _unexplained(samples, taps, sent)
     else:
-        residual = samples - expected
+        sent, residual = None, samples - expected
     spread = prior.variance if distortion is None else prior.variance + distortion
     correction = equalise(waveform, taps, residual, noise / spread)
     update = waveform.demodulate(correction.samples)
     found = _unbiased(prior.mean, update, correction.error, spread, distortion)
-    return LinearStep(*found, residual, correction)
+    return LinearStep(*found, residual, correction, sent)
 
 
 @fused

@@ -40,6 +40,8 @@ def blocked_solve(
 
     With `plain`, autograd follows every operation: slower, but to any order and under `torch.func`.
     """
+    if image is not None and image.ndim == 2:
+        direct, image = direct * image[:, :1, None], direct * image[:, 1:, None]
     _, count, size = direct.shape
     step = max(1, _ENTRIES_PER_CHUNK // (size * block_size(size, count)))
     chunks = [
@@ -79,7 +81,7 @@ def _solve_chunk(
 
     padding = blocks * block - len(order)
     inside = pad(regulariser.new_ones(len(order)), (0, padding)).view(blocks, block)
-    gram = _gram_blocks(rows, columns, regulariser[:, None, None] * inside + (1 - inside))
+    gram = _gram_blocks(rows, columns, regulariser[..., None] * inside + (1 - inside))
     ordered = sides.new_zeros(*sides.shape[:2], blocks * block).index_copy(-1, order, sides)
     ordered = ordered.mT.unflatten(1, (blocks, block))
     needs_gradient = torch.is_grad_enabled() and any(
@@ -93,7 +95,7 @@ def _solve_chunk(
     solutions = solutions.flatten(1, 2).mT[..., order]
     if image is not None:
         solutions = torch.view_as_complex(solutions.unflatten(-1, (size, 2)).contiguous())
-    return solutions, traces / parts
+    return solutions, traces[:, None] / parts
 
 
 def _gram_blocks(rows: Tensor, columns: Tensor, shifts: Tensor) -> Iterator[tuple[Tensor, Tensor]]:

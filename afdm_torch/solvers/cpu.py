@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from afdm_torch.link.imbalance import IQImbalance
 from afdm_torch.simd.arrays import flat, workspace
 from afdm_torch.simd.lanes import LANES
 from afdm_torch.solvers import kernel, normal_equations
@@ -19,13 +18,16 @@ from afdm_torch.solvers.ordering import half_width, tap_columns
 from afdm_torch.threads import share_frames
 
 # Band entries below which waking another thread costs more than it saves.
-_ENTRIES_PER_THREAD = 60_000
+_ENTRIES_PER_THREAD = 200_000
 # Samples of each column that are in lanes at a time.
 _TILE = 64
 
 
 class KernelSolve(torch.autograd.Function):
-    """G⁻¹Hᴴ·sides (or G⁻¹·sides unless `matched`) and tr G⁻¹, for flat batches on the CPU."""
+    """G⁻¹Hᴴ·sides (or G⁻¹·sides unless `matched`) and tr G⁻¹, for flat batches on the CPU.
+
+    `image` is None, taps like `direct`, or the μ and υ of a mixer ahead of it, `[frames, 2]`.
+    """
 
     @staticmethod
     def forward(
@@ -49,22 +51,13 @@ class KernelSolve(torch.autograd.Function):
         if torch.is_grad_enabled():
             arguments = (direct, image, regulariser, sides, ctx.matched)
             return differentiable_gradients(partial(blocked_solve, plain=True), arguments, upstream)
+        likes = (direct, regulariser if image is None else image, regulariser, sides)
         to_direct, to_image, to_regulariser, to_sides = gradients = [
-            like.new_empty(like.shape) for like in (direct, direct, regulariser, sides)
+            like.new_empty(like.shape) for like in likes
         ]
         inputs = (direct, regulariser, sides, solutions, *upstream)
         _run(kernel.differentiate, ctx.matched, inputs, image, gradients, copies=2)
         return to_direct, None if image is None else to_image, to_regulariser, to_sides, None
-
-
-def solve_behind(
-    channel: Tensor, mixer: IQImbalance, regulariser: Tensor, sides: Tensor, matched: bool
-) -> tuple[Tensor, Tensor]:
-    """`KernelSolve` for a channel behind a mixer without memory, and without a gradient."""
-    outputs = sides.new_empty(sides.shape), regulariser.new_empty(regulariser.shape)
-    both = torch.cat([mixer.direct, mixer.image], -1).to(channel.dtype)
-    _run(kernel.solve, matched, (channel, regulariser, sides), both, outputs, 1, is_mixer=True)
-    return outputs
 
 
 def inverse_spectrum(direct: Tensor, image: Tensor | None, regulariser: Tensor) -> Tensor:
@@ -112,7 +105,6 @@ def _run(
     image: Tensor | None,
     outputs: Sequence[Tensor],
     copies: int,
-    is_mixer: bool = False,
 ) -> None:
     frames, count, size = inputs[0].shape
     width = half_width(size, count) + 1
@@ -122,7 +114,7 @@ def _run(
         tap_columns(size, count).numpy(),
         tuple(map(flat, inputs)),
         None if image is None else flat(image),
-        is_mixer,
+        image is not None and image.ndim == 2,
         tuple(map(flat, outputs)),
     )
 

@@ -214,6 +214,49 @@ def _add_trace_gradient(
             store(gradient, (lag, n), load(gradient, (lag, n)) + weight * term)
 
 
+@inner
+def _write_taps(
+    gradient: Array, image: Array, first: int, samples: Array, to_direct: Array, to_image: Array
+) -> None:
+    """Write the gradient of the direct taps, and of any image's."""
+    count, size = gradient.shape[:2]
+    for lag in range(count):
+        for n in range(size):
+            store(samples, (n,), direct_part(load(gradient, (lag, n))))
+        scatter(to_direct, count * size * 2, first, lag * size * 2, samples.ravel())
+        if image is not None:
+            for n in range(size):
+                store(samples, (n,), image_part(load(gradient, (lag, n))))
+            scatter(to_image, count * size * 2, first, lag * size * 2, samples.ravel())
+
+
+@inner
+def _write_factors(
+    gradient: Array,
+    given: tuple[Array, Array],
+    first: int,
+    staging: Array,
+    outputs: tuple[Array, Array],
+) -> None:
+    """Write the gradient of a channel, and of the mixer ahead of it."""
+    count, size = gradient.shape[:2]
+    samples, mixer = staging[0], staging[1:].ravel()[: 4 * LANES]
+    gather(given[1], 4, first, 0, mixer)
+    mu, upsilon = adjoint(load(staging, (1, 0))), adjoint(load(staging, (1, 1)))
+    to_mu = to_upsilon = zero_like(mu)
+    for lag in range(count):
+        gather(given[0], count * size * 2, first, lag * size * 2, samples.ravel())
+        for n in range(size):
+            tap, both = adjoint(load(samples, (n,))), load(gradient, (lag, n))
+            own, mirrored = direct_part(both), image_part(both)
+            to_mu, to_upsilon = to_mu + tap * own, to_upsilon + tap * mirrored
+            store(samples, (n,), mu * own + upsilon * mirrored)
+        scatter(outputs[0], count * size * 2, first, lag * size * 2, samples.ravel())
+    store(staging, (1, 0), to_mu)
+    store(staging, (1, 1), to_upsilon)
+    scatter(outputs[1], 4, first, 0, mixer)
+
+
 @entry_point
 def differentiate(
     start: int,
@@ -235,7 +278,7 @@ def differentiate(
     direct, regulariser, sides, solutions, from_solutions, from_traces = inputs
     to_direct, to_image, to_regulariser, to_sides = outputs
     taps, band, row, gradient, slopes, row_slopes = work
-    count, size, width = taps.shape[0], band.shape[0], band.shape[1] - 1
+    size, width = band.shape[0], band.shape[1] - 1
     span = sides.size // regulariser.size
     samples = vectors[0]
     for first in range(start, stop, LANES):
@@ -267,11 +310,9 @@ def differentiate(
         # A 2×2 block counts half of its trace.
         weight = weight + weight if image is None else weight
         _add_trace_gradient(taps, columns, slopes, weight, gradient)
-        for lag in range(count):
-            for n in range(size):
-                store(samples, (n,), direct_part(load(gradient, (lag, n))))
-            scatter(to_direct, count * size * 2, first, lag * size * 2, samples.ravel())
-            if image is not None:
-                for n in range(size):
-                    store(samples, (n,), image_part(load(gradient, (lag, n))))
-                scatter(to_image, count * size * 2, first, lag * size * 2, samples.ravel())
+        if image is None:
+            _write_taps(gradient, image, first, samples, to_direct, to_image)
+        elif not is_mixer:
+            _write_taps(gradient, image, first, samples, to_direct, to_image)
+        else:
+            _write_factors(gradient, (direct, image), first, vectors, (to_direct, to_image))

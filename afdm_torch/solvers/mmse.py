@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from afdm_torch.link.taps import AnyTaps, MixedTaps, Taps
+from afdm_torch.link.taps import AnyTaps, MixedTaps
 from afdm_torch.link.waveform import Waveform
 from afdm_torch.link.waveforms import OFDM
 from afdm_torch.solvers.blocked import blocked_solve
 from afdm_torch.solvers.ordering import half_width
-from afdm_torch.tensors import cast, map_tensors, tensors_in
+from afdm_torch.tensors import cast
 
 # Wider bands leave the kernel's cache, and LAPACK's blocks win.
 _KERNEL_MAX_HALF_WIDTH = 128
@@ -35,8 +35,7 @@ def mmse_solve(taps: AnyTaps, samples: Tensor, regulariser: Tensor) -> tuple[Ten
     """
     system = _System(taps, regulariser, samples.shape[:-1], samples.dtype)
     solutions, traces = system.solve(system.flat(samples, 1)[:, None], matched=True)
-    error = traces * system.shift / system.size
-    return system.shaped(solutions.squeeze(1)), system.shaped(error[:, None])
+    return system.shaped(solutions.squeeze(1)), system.shaped(traces * system.shift / system.size)
 
 
 def symbol_errors(taps: AnyTaps, regulariser: Tensor, waveform: Waveform) -> Tensor:
@@ -52,7 +51,7 @@ def symbol_errors(taps: AnyTaps, regulariser: Tensor, waveform: Waveform) -> Ten
         diagonal = inverse_spectrum(system.direct, system.image, system.shift)
     else:
         diagonal = _probe_diagonal(system, waveform)
-    return system.shaped(diagonal * system.shift[:, None])
+    return system.shaped(diagonal * system.shift)
 
 
 class _System:
@@ -75,10 +74,12 @@ class _System:
         if unreadable or (regulariser < _SINGLE_LIMIT * power).any():
             self.working = torch.float64
             regulariser = torch.maximum(regulariser, _DOUBLE_LIMIT * power.detach())
-        self.shift = self.flat(regulariser.clamp_min(1e-18), 1).squeeze(1)
+        self.shift = self.flat(regulariser.clamp_min(1e-18), 1)
         self.direct = self.flat(channel.direct, 2)
         self.image = None if channel.image is None else self.flat(channel.image, 2)
-        self.mixer = None if mixer is None else map_tensors(lambda x: self.flat(x, 1), mixer)
+        if mixer is not None:
+            both = torch.cat(torch.broadcast_tensors(mixer.direct, mixer.image), -1)
+            self.image = self.flat(both, 1).to(self.direct.dtype)
 
     def flat(self, tensor: Tensor, kept: int) -> Tensor:
         tensor, tail = cast(tensor, self.working), tensor.shape[-kept:]
@@ -91,23 +92,17 @@ class _System:
         return tensor if len(self.batch) == 1 else tensor.reshape(*self.batch, tensor.shape[-1])
 
     def solve(self, sides: Tensor, matched: bool) -> tuple[Tensor, Tensor]:
-        direct, image, mixer = self.direct, self.image, self.mixer
-        needs_gradient = torch.is_grad_enabled() and any(
-            one.requires_grad for one in tensors_in((direct, mixer, self.shift, sides))
-        )
-        is_compiling = torch.compiler.is_compiling()  # It cannot follow numba.
-        if mixer is not None and (needs_gradient or is_compiling or not self.uses_kernel):
-            taps, mixer = MixedTaps(Taps(direct), mixer).written_out(), None
-            direct, image = taps.direct, taps.image
         if not self.uses_kernel:
-            return blocked_solve(direct, image, self.shift, sides, matched, self.is_transformed)
+            return blocked_solve(
+                self.direct, self.image, self.shift, sides, matched, self.is_transformed
+            )
         # numba takes a second to import, so it waits until there is work.
-        from afdm_torch.solvers.cpu import KernelSolve, solve_behind
+        from afdm_torch.solvers.cpu import KernelSolve
 
-        if mixer is not None:
-            return solve_behind(direct, mixer, self.shift, sides, matched)
-        solve = torch.compiler.disable(KernelSolve.apply) if is_compiling else KernelSolve.apply
-        return solve(direct, image, self.shift, sides, matched)
+        solve = KernelSolve.apply
+        if torch.compiler.is_compiling():  # it cannot follow numba
+            solve = torch.compiler.disable(solve)
+        return solve(self.direct, self.image, self.shift, sides, matched)
 
 
 def _probe_diagonal(system: _System, waveform: Waveform) -> Tensor:

@@ -152,7 +152,7 @@ def solve_with_threads(threads, arguments):
 @pytest.mark.filterwarnings("ignore:.*multi-threaded.*:DeprecationWarning")
 def test_threads_follow_torch_change_nothing_and_survive_a_fork(monkeypatch):
     taps, samples, regulariser = system(100, 3, 16, widely=False)
-    arguments = (taps.direct, None, regulariser[:, 0], samples[:, None], True)
+    arguments = (taps.direct, None, regulariser, samples[:, None], True)
     ranges, solve = [], cpu.kernel.solve
     monkeypatch.setattr(cpu, "_ENTRIES_PER_THREAD", 1)
     monkeypatch.setattr(
