@@ -6,6 +6,8 @@ side. It is summed in single precision, and solved in double as a band of full w
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from afdm_torch.simd.compiled import Array, entry_point, gather, inner, scatter
@@ -26,30 +28,41 @@ BLOCK = 3
 
 
 @inner
-def _add_row(sums: Array, left: Array, first: Array, second: Array, third: Array) -> Array:
+def _add_row(sums: Any, left: Any, right: Any) -> Any:
     return (
-        add_conjugate_product(sums[0], left, first),
-        add_conjugate_product(sums[1], left, second),
-        add_conjugate_product(sums[2], left, third),
+        add_conjugate_product(sums[0], left, right[0]),
+        add_conjugate_product(sums[1], left, right[1]),
+        add_conjugate_product(sums[2], left, right[2]),
     )
 
 
 @inner
-def _add_products(tile: Array, length: int, products: Array) -> None:
-    """products[i, j] += Σ tile[i]*·tile[j], for j ≤ i."""
+def _deposit(products: Array, i: int, j: int, sums: Any) -> None:
+    for k in range(BLOCK):
+        store(products, (i, j + k), load(products, (i, j + k)) + sums[k])
+
+
+@inner
+def _add_products(tile: Array, count: int, length: int, products: Array) -> None:
+    """products[i, j] += Σ tile[i]*·tile[j], for j ≤ i < count."""
     zero = zero_like(load(tile, (0, 0)))
-    for i in range(0, tile.shape[0], BLOCK):
+    for i in range(0, count - BLOCK + 1, BLOCK):
         for j in range(0, i + 1, BLOCK):
             top = middle = bottom = (zero, zero, zero)
             for n in range(length):
                 right = load(tile, (j, n)), load(tile, (j + 1, n)), load(tile, (j + 2, n))
-                top = _add_row(top, load(tile, (i, n)), *right)
-                middle = _add_row(middle, load(tile, (i + 1, n)), *right)
-                bottom = _add_row(bottom, load(tile, (i + 2, n)), *right)
+                top = _add_row(top, load(tile, (i, n)), right)
+                middle = _add_row(middle, load(tile, (i + 1, n)), right)
+                bottom = _add_row(bottom, load(tile, (i + 2, n)), right)
             for row, sums in enumerate((top, middle, bottom)):
-                for column in range(BLOCK):
-                    at = (i + row, j + column)
-                    store(products, at, load(products, at) + sums[column])
+                _deposit(products, i + row, j, sums)
+    for i in range(count - count % BLOCK, count):
+        for j in range(0, i + 1, BLOCK):
+            sums = (zero, zero, zero)
+            for n in range(length):
+                right = load(tile, (j, n)), load(tile, (j + 1, n)), load(tile, (j + 2, n))
+                sums = _add_row(sums, load(tile, (i, n)), right)
+            _deposit(products, i, j, sums)
 
 
 @entry_point
@@ -82,7 +95,7 @@ def fit(
                     gather(target, 2 * size, first, 2 * offset, lanes)
                 for n in range(length):
                     store(tile, (k, n), load(scales, (n,)) * load(tile, (k, n)))
-            _add_products(tile, length, products)
+            _add_products(tile, count + 1, length, products)
 
         for i in range(count):
             for d in range(i + 1):
