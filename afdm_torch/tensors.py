@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterator
@@ -13,17 +12,19 @@ import torch
 from torch import Tensor, nn
 
 from afdm_torch.errors import InputError
-from afdm_torch.fusion.decorator import fused
+from afdm_torch.fusion.decorator import field_names, fused
 
 T = TypeVar("T")
 P = ParamSpec("P")
 
 
+@fused
 def energy(values: Tensor) -> Tensor:
     """|z|², with a finite gradient at 0 and no square root."""
     return (values * values.conj()).real
 
 
+@fused
 def magnitude(values: Tensor) -> Tensor:
     """|z|, with a finite gradient at 0."""
     return (energy(values) + 1e-20).sqrt()
@@ -33,10 +34,15 @@ def interpolate(table: Tensor, place: Tensor) -> Tensor:
     """Read `[..., knots]` linearly at places `[..., N]` from 0 to 1; beyond, the ends hold."""
     steps = table.shape[-1] - 1
     position = place.clamp(0, 1) * steps
-    index = position.detach().nan_to_num().long().clamp_max(steps - 1)
+    index = position.detach().long().clamp(0, steps - 1)  # NaN too finds a place
     table = table.expand(*index.shape[:-1], -1)
-    low, high = table.gather(-1, index), table.gather(-1, index + 1)
-    return low + (high - low) * (position - index)
+    low, high = table.gather(-1, index), table[..., 1:].gather(-1, index)
+    return _between(low, high, position - index)
+
+
+@fused
+def _between(low: Tensor, high: Tensor, share: Tensor) -> Tensor:
+    return low + (high - low) * share
 
 
 @fused
@@ -92,8 +98,8 @@ def map_tensors(function: Callable[[Tensor], Tensor], value: T) -> T:
         mapped = function(value)
     elif isinstance(value, tuple):
         mapped = tuple(map_tensors(function, item) for item in value)
-    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
-        fields = {name: map_tensors(function, item) for name, item in vars(value).items()}
+    elif names := field_names(type(value)):
+        fields = {name: map_tensors(function, getattr(value, name)) for name in names}
         mapped = type(value)(**fields)
     return mapped
 

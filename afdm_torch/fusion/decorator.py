@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import logging
 import os
+import statistics
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -26,6 +29,7 @@ _TENSORS = (Tensor, nn.Parameter)
 _CONSTANTS = {type(None), bool, int, float, str, torch.dtype}
 _log = logging.getLogger("afdm_torch.fusion")
 _is_on = os.environ.get("AFDM_TORCH_FUSION") != "0"
+_fewest = ContextVar("fewest_frames_to_fuse", default=FEWEST_FRAMES)
 
 
 def fused(function: Callable[P, T]) -> Callable[P, T]:
@@ -51,6 +55,16 @@ def plain_torch() -> Iterator[None]:
         yield
     finally:
         _is_on = before
+
+
+@contextmanager
+def shrinking_batch(frames: int) -> Iterator[None]:
+    """If a batch of `frames` is fused, so are its last few frames, which share its kernels."""
+    token = _fewest.set(1 if frames >= FEWEST_FRAMES else FEWEST_FRAMES)
+    try:
+        yield
+    finally:
+        _fewest.reset(token)
 
 
 def may_fuse(tensors: Sequence[Tensor]) -> bool:
@@ -85,7 +99,7 @@ def _kernel_for(
     except Unfusable:  # Among others, inside another formula, which this one becomes part of.
         return None
     layouts = tuple([(one.shape, one.dtype, one.is_cpu) for one in tensors])
-    found = _for_batch(function, has_samples, nest, tuple(keywords), layouts)
+    found = _for_batch(function, has_samples, nest, tuple(keywords), layouts, _fewest.get())
     return found and (*found, tensors)
 
 
@@ -96,9 +110,11 @@ def _for_batch(
     nest: Any,
     names: tuple[str, ...],
     layouts: tuple[tuple[torch.Size, torch.dtype, bool], ...],
+    fewest: int,
 ) -> tuple[Formula, Any, int] | None:
-    frames = max((shape[0] for shape, _, _ in layouts if len(shape) > 1), default=0)
-    if frames < FEWEST_FRAMES or not all(is_cpu for *_, is_cpu in layouts):
+    # A wrong guess costs speed only: no formula is accepted that mixes what it took for frames.
+    frames = statistics.mode([x[0] for x, _, _ in layouts if len(x) > 1 and x[0] != 1] or [1])
+    if frames < fewest or not all(is_cpu for *_, is_cpu in layouts):
         return None
     kinds = []
     for shape, dtype, _ in layouts:
@@ -144,7 +160,7 @@ def _take_apart(value: Any, tensors: list[Any], leaves: tuple[type, ...]) -> Any
     if kind in leaves:
         tensors.append(value)
         return None
-    if names := getattr(kind, "__dataclass_fields__", None):
+    if names := field_names(kind):
         value = [getattr(value, name) for name in names]
     elif kind is not tuple and kind is not list:
         if isinstance(value, nn.Module):
@@ -160,6 +176,13 @@ def _take_apart(value: Any, tensors: list[Any], leaves: tuple[type, ...]) -> Any
     return tuple(nest)
 
 
+@functools.lru_cache(maxsize=1024)
+def field_names(kind: type) -> tuple[str, ...]:
+    """The arguments that build a dataclass; none for another class."""
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    return tuple(field.name for field in fields if field.init)
+
+
 def _put_together(nest: Any, tensors: Iterator[Any]) -> Any:
     if nest is None:
         return next(tensors)
@@ -169,4 +192,4 @@ def _put_together(nest: Any, tensors: Iterator[Any]) -> Any:
     items = [next(tensors) if item is None else _put_together(item, tensors) for item in nest[1:]]
     if kind is tuple or kind is list:
         return kind(items)
-    return kind(**dict(zip(getattr(kind, "__dataclass_fields__", ()), items, strict=True)))
+    return kind(**dict(zip(field_names(kind), items, strict=True)))

@@ -144,6 +144,9 @@ class Symbolic:
     def new_ones(self, shape: Sequence[Any]) -> Symbolic:
         return Symbolic(shape, [graph.ONE]).to(self)
 
+    def ones_like(self) -> Symbolic:
+        return self.new_ones(self.shape)
+
     def zeros_like(self) -> Symbolic:
         return Symbolic(self.shape, [ZERO]).to(self)
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from afdm_torch.fusion.decorator import fused
 from afdm_torch.tensors import interpolate, magnitude
 
 # Files of frames and trained weights rely on this grid.
@@ -58,6 +59,7 @@ class Hardware:
         return self.phase - self.carrier_offset * time * (2 * math.pi / size)
 
 
+@fused
 def curve_place(amplitude: Tensor) -> Tensor:
     """Where an amplitude lies along a gain curve, from 0 to 1."""
     return amplitude / (amplitude + _MIDDLE) / _LAST_PLACE

@@ -119,7 +119,10 @@ def add_conjugate_product(total: Number, left: Number, right: Number) -> Number:
 
 
 def adjoint(number: Number) -> Number:
-    return number.linear(lambda m: [m[0], -m[1]] if len(m) == 2 else [m[0], m[2], m[1], m[3]])
+    def rule(m: Parts) -> Parts:
+        return [m[0], m[2], m[1], m[3]] if len(m) == 4 else [m[0], *(-part for part in m[1:])]
+
+    return number.linear(rule)
 
 
 def quarter_turn(number: Number) -> Number:
@@ -131,8 +134,8 @@ def hermitian(number: Number) -> Number:
     """The self-adjoint part."""
 
     def rule(m: Parts) -> Parts:
-        if len(m) == 2:
-            return [m[0], m[0].full(0)]
+        if len(m) < 4:
+            return [m[0], m[0].full(0)][: len(m)]
         shared = (m[1] + m[2]) * m[0].full(0.5)
         return [m[0], shared, shared, m[3]]
 
@@ -142,8 +145,8 @@ def hermitian(number: Number) -> Number:
 def inverse(pivot: Number) -> Number:
     """Invert a self-adjoint value."""
     m, one = pivot.value, pivot.value[0].full(1)
-    if len(m) == 2:
-        value = [one / m[0], one.full(0)]
+    if len(m) < 4:
+        value = [one / m[0], one.full(0)][: len(m)]
     else:
         scale = one / (m[0] * m[3] - m[1] * m[1])
         value = [m[3] * scale, -m[1] * scale, -m[1] * scale, m[0] * scale]

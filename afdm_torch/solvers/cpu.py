@@ -69,6 +69,30 @@ def inverse_spectrum(direct: Tensor, image: Tensor | None, regulariser: Tensor) 
     return torch.fft.fft(sums, norm="forward").real * (2 if image is None else 1)
 
 
+class ShiftedSolve(torch.autograd.Function):
+    """`least_squares.solve_shifted` on a flat batch. The Gram matrix gets no gradient."""
+
+    @staticmethod
+    def forward(ctx: Any, gram: Tensor, shift: Tensor, side: Tensor) -> Tensor:
+        (frames, count), solution = side.shape, side.new_empty(side.shape)
+        arrays = tuple(map(flat, (gram, shift, side, solution)))
+
+        def run_range(start: int, stop: int) -> None:
+            shapes = ((count, count), (count, count), (1, count), (count,))
+            work = tuple(workspace(shape, side.dtype) for shape in shapes)
+            normal_equations.solve_shifted(start, stop, arrays, work)
+
+        share_frames(run_range, frames, gram.numel() // _ENTRIES_PER_THREAD, LANES)
+        ctx.save_for_backward(gram, shift, solution)
+        return solution
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        gram, shift, solution = ctx.saved_tensors
+        to_side = ShiftedSolve.apply(gram, shift, upstream)
+        return None, -to_side * solution, to_side
+
+
 def fit_coefficients(
     columns: Tensor, target: Tensor, weights: Tensor, loading: float
 ) -> tuple[Tensor, Tensor]:

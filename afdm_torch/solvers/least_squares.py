@@ -1,4 +1,4 @@
-"""Weighted least squares for a few coefficients, each with a CN(0, 1) prior."""
+"""Small dense systems, one for each frame, as estimators meet them."""
 
 from __future__ import annotations
 
@@ -12,8 +12,20 @@ from afdm_torch.tensors import scale
 _LOADING = 1e-6
 
 
+def solve_shifted(gram: Tensor, shift: Tensor, side: Tensor) -> Tensor:
+    """Solve (gram + diag shift)·x = side, for a real Gram matrix and a positive shift."""
+    given = (gram, shift, side)
+    is_batch = side.ndim == 2 and len(side) >= FEWEST_FRAMES
+    is_plain = gram.shape[:-1] == shift.shape == side.shape and not gram.requires_grad
+    if is_batch and is_plain and {x.dtype for x in given} == {torch.float32} and may_fuse(given):
+        from afdm_torch.solvers.cpu import ShiftedSolve
+
+        return ShiftedSolve.apply(*given)
+    return torch.linalg.solve_ex(gram + torch.diag_embed(shift), side).result
+
+
 def posterior(columns: Tensor, target: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and the variance of c, `[frames, K]`, if target = Σ c·columns + noise.
+    """The mean and the variance of c ~ CN(0, 1), `[frames, K]`, if target = Σ c·columns + noise.
 
     `columns` are `[frames, K, N]`, and `weights` are 1 over the noise's deviation, `[frames, N]`.
     """

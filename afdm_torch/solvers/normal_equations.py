@@ -110,3 +110,27 @@ def fit(
         for i in range(count):
             store(diagonal, (i,), mean_diagonal(load(band, (i, 0))))
         scatter(outputs[1], count, first, 0, diagonal.ravel())
+
+
+@entry_point
+def solve_shifted(
+    start: int,
+    stop: int,
+    arrays: tuple[Array, Array, Array, Array],
+    work: tuple[Array, Array, Array, Array],
+) -> None:
+    """For frames start … stop, write the solution of a real system."""
+    gram, shift, side, solution = arrays
+    matrix, band, row, vector = work
+    count = band.shape[0]
+    for first in range(start, stop, LANES):
+        gather(gram, count * count, first, 0, matrix.ravel())
+        gather(shift, count, first, 0, vector.ravel())
+        for i in range(count):
+            store(band, (i, 0), load(matrix, (i, i)) + load(vector, (i,)))
+            for d in range(1, i + 1):
+                store(band, (i, d), load(matrix, (i, i - d)))
+        factorise(band, row, count, count - 1)
+        gather(side, count, first, 0, vector.ravel())
+        substitute(band, vector)
+        scatter(solution, count, first, 0, vector.ravel())

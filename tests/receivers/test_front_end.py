@@ -8,7 +8,7 @@ import torch
 import afdm_torch as a
 from afdm_torch.link.taps import convolve
 from afdm_torch.receivers.front_end.chain import Chain
-from afdm_torch.receivers.front_end.jacobian import Jacobian, Modulated
+from afdm_torch.receivers.front_end.jacobian import Jacobian, Modulated, products_of
 from afdm_torch.receivers.front_end.pieces import AmplifierPiece, MixerPiece, Signal
 from afdm_torch.receivers.front_end.unknowns import (
     UnknownAmplifier,
@@ -114,8 +114,12 @@ def test_each_sensitivity_is_the_derivative_of_its_piece():
 def test_modulated_sensitivities_equal_written_out_ones():
     before, after, carrier = complex_noise(3, 2, 16), complex_noise(3, 4, 16), complex_noise(3, 16)
     shapes, signals = torch.randn(5, 16).double(), complex_noise(3, 2, 16)
-    short = Jacobian([before, Modulated(carrier, shapes), after])
-    full = Jacobian([before, carrier[:, None] * shapes, after])
+    short = Jacobian(
+        torch.cat([before, after], 1),
+        Modulated(carrier, shapes, products_of(shapes)),
+        before.shape[1],
+    )
+    full = Jacobian(torch.cat([before, carrier[:, None] * shapes, after], 1))
     torch.testing.assert_close(
         (short.gram(), short.project(signals)), (full.gram(), full.project(signals))
     )

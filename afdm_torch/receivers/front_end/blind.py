@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from afdm_torch.errors import InputError, check_choice
+from afdm_torch.fusion.decorator import fused
 from afdm_torch.link.constellation import Gaussian
 from afdm_torch.link.frame_format import FrameFormat
 from afdm_torch.link.hardware import Hardware
 from afdm_torch.link.observation import Frames, Observation
-from afdm_torch.link.taps import convolve
+from afdm_torch.link.taps import Taps, convolve
 from afdm_torch.receivers.base import Detection, needs_of
 from afdm_torch.receivers.front_end.calibration import fitted_prior
 from afdm_torch.receivers.front_end.chain import Chain
@@ -26,6 +27,8 @@ from afdm_torch.receivers.front_end.unknowns import (
     UnknownOscillator,
     Unknowns,
 )
+from afdm_torch.receivers.vamp import LinearStep
+from afdm_torch.solvers.least_squares import solve_shifted
 from afdm_torch.tensors import blend, cast, mean_energy, scale, slice_frames
 
 PIECES = ("tx_mixer", "amplifier", "oscillator", "rx_mixer", "dc", "filters")
@@ -203,40 +206,61 @@ class BlindFrontEnd(FrontEndReceiver):
         waveform, controls = self.frame_format.waveform, state.controls
         doubt = seen.decided.variance
         radiated = seen.chain.radiate(waveform, seen.decided, self.prefix_length(state.observation))
-        arrived = convolve(seen.response, radiated.mean)
-        residual = seen.samples - arrived
-        # What MMSE leaves is the residual weighted by what each direction of the channel is worth.
-        unexplained = seen.step.residual - seen.taps(seen.step.correction.samples)
-        error = seen.step.correction.error.mean(-1, keepdim=True)
-        weighted = scale(unexplained, error.detach().clamp_min(0.05).reciprocal())
-        # Unsure decisions lean towards the noise, which would pass for gain.
-        target = blend(residual, weighted, controls["linear_residual"].clamp_max(3))
-        target = target - scale(arrived, controls["gain_bias"] * doubt)
+        knobs = controls["linear_residual"], controls["gain_bias"] * doubt
+        arrived, signals, power, unexplained = _residuals(
+            seen.samples, seen.response, radiated.mean, seen.taps, seen.step, *knobs
+        )
         jacobian = seen.chain.sensitivities(
             self._unknowns, radiated, seen.response.detach(), arrived.detach()
         )
         gram, size = jacobian.gram(), waveform.size
-        gradient, plain = jacobian.project(torch.stack([target, residual], -2)).unbind(-2)
+        gradient, plain = jacobian.project(signals).unbind(-2)
         mean, spread = self._prior(state)
         noise = controls["fit_noise"] * state.noise + controls["fit_doubt"] * doubt * seen.power
         pull = noise / (2 * size) * self._for_each(controls, "precision") / spread.square()
         strength = gram.diagonal(0, -2, -1)
-        # Decisions follow a share of any change, so the likelihood is flatter than the residual.
+        # Decisions follow a share of any change, so the likelihood is flatter than the residual:
+        # the Hessian is the Gram matrix times `flatter` from both sides, plus the prior's pull.
         kept = 1 - controls.share("absorption") * seen.absorbed
         flatter = (kept / self._for_each(controls, "boost")).sqrt()
-        hessian = gram * (flatter[..., None] * flatter[..., None, :])
-        hessian = hessian + torch.diag_embed(pull + 1e-4 * strength)
-        step = torch.linalg.solve_ex(hessian, gradient - pull * (state.values - mean)).result
-        bent = (step[..., None, :] @ gram)[..., 0, :]
-        explained = (step * (2 * plain - bent)).sum(-1, keepdim=True)
-        power = mean_energy(residual)
+        shift, side = pull + 1e-4 * strength, gradient - pull * (state.values - mean)
+        step = solve_shifted(gram, shift / flatter.square(), side / flatter) / flatter
+        explained = (step * (2 * plain - _times(gram, step))).sum(-1, keepdim=True)
         return Fit(
             step=step,
             strength=strength,
             residual=power,
             remaining=(power - explained).clamp_min(0.01 * power),
-            unexplained=mean_energy(unexplained) / error,
+            unexplained=unexplained,
         )
+
+
+@fused
+def _residuals(
+    samples: Tensor,
+    response: Tensor,
+    radiated: Tensor,
+    taps: Taps,
+    step: LinearStep,
+    linear_share: Tensor,
+    gain_bias: Tensor,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """What arrives of the decisions; the fit's target and the plain residual; and two powers."""
+    arrived = convolve(response, radiated)
+    residual = samples - arrived
+    # What MMSE leaves is the residual weighted by what each direction of the channel is worth.
+    unexplained = step.residual - taps(step.correction.samples)
+    error = step.correction.error.mean(-1, keepdim=True)
+    weighted = scale(unexplained, error.detach().clamp_min(0.05).reciprocal())
+    # Unsure decisions lean towards the noise, which would pass for gain.
+    target = blend(residual, weighted, linear_share.clamp_max(3)) - scale(arrived, gain_bias)
+    signals = torch.stack([target, residual], -2)
+    return arrived, signals, mean_energy(residual), mean_energy(unexplained) / error
+
+
+@fused
+def _times(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix * vector[..., None, :]).sum(-1)
 
 
 def _unknowns(has_filters: bool) -> dict[str, Unknowns]:

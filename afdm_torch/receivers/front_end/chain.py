@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from afdm_torch.fusion.decorator import fused
 from afdm_torch.link.constellation import Gaussian
 from afdm_torch.link.taps import Taps, convolve
 from afdm_torch.link.waveform import Waveform
-from afdm_torch.receivers.front_end.jacobian import Jacobian
+from afdm_torch.receivers.front_end.jacobian import Jacobian, Modulated
 from afdm_torch.receivers.front_end.pieces import (
     Linearised,
     RxPiece,
@@ -43,11 +44,7 @@ class Radiated:
 
     def taps(self, response: Tensor, waveform: Waveform) -> Taps:
         """How the received frame changes with the modulated symbols, given h[l, n]."""
-        slope = self.fits[0].slope
-        for later in (*(fit.slope for fit in self.fits[1:]), Slope(response.unbind(-2))):
-            slope = later.after(slope)
-        assert slope.image is not None
-        direct, image = (torch.stack(part, -2) for part in (slope.direct, slope.image))
+        direct, image = _in_series(tuple(fit.slope for fit in self.fits), response)
         return Taps.from_response(direct, waveform, image)
 
 
@@ -80,24 +77,52 @@ class Chain:
     ) -> Jacobian:
         """How the frame ahead of the receiver changes with every unknown."""
         ours, theirs = unknowns[: len(self.tx)], unknowns[len(self.tx) :]
-        changes: list[Tensor] = []
-        for unknown, piece, entering, fit in zip(
-            ours, self.tx, radiated.entering, radiated.fits, strict=True
-        ):
-            changes = [
-                *(_push(fit.slope, one) for one in changes),
-                unknown.sensitivities(piece, entering),
-            ]
-        blocks = [convolve(response[..., None, :, :], one) for one in changes]
-        passed: list[RxPiece] = []
-        for unknown, later in zip(theirs, self.rx, strict=True):
-            block = unknown.sensitivities(later, arrived)
-            for earlier in reversed(passed):
-                block = earlier.pull(block)
-            blocks.append(block)
-            arrived = later(arrived)
-            passed.append(later)
-        return Jacobian(blocks)
+        changes = [
+            unknown.sensitivities(piece, entering)
+            for unknown, piece, entering in zip(ours, self.tx, radiated.entering, strict=True)
+        ]
+        later = []
+        for unknown, piece in zip(theirs, self.rx, strict=True):
+            later.append(unknown.sensitivities(piece, arrived))
+            arrived = piece(arrived)
+        modulated, place = None, sum(one.shape[-2] for one in changes)
+        if later and isinstance(later[0], Modulated):
+            modulated, later[0] = later[0], None
+        slopes = [fit.slope for fit in radiated.fits]
+        return Jacobian(
+            _referred(changes, slopes, response, later, list(self.rx)), modulated, place
+        )
+
+
+@fused
+def _in_series(slopes: tuple[Slope, ...], response: Tensor) -> tuple[Tensor, Tensor]:
+    slope = slopes[0]
+    for later in (*slopes[1:], Slope(response.unbind(-2))):
+        slope = later.after(slope)
+    assert slope.image is not None
+    return torch.stack(slope.direct, -2), torch.stack(slope.image, -2)
+
+
+@fused
+def _referred(
+    tx_changes: list[Tensor],
+    slopes: list[Slope],
+    response: Tensor,
+    rx_changes: list[Tensor | None],
+    rx: list[RxPiece],
+) -> Tensor:
+    """Each piece's changes as those of the frame ahead of the receiver, `[..., count, N]`."""
+    blocks = []
+    for place, block in enumerate(tx_changes):
+        for slope in slopes[place + 1 :]:
+            block = _push(slope, block)
+        blocks.append(convolve(response[..., None, :, :], block))
+    for place, pulled in enumerate(rx_changes):
+        if pulled is not None:
+            for earlier in reversed(rx[:place]):
+                pulled = earlier.pull(pulled)
+            blocks.append(pulled)
+    return torch.cat(blocks, -2)
 
 
 def _push(slope: Slope, changes: Tensor) -> Tensor:

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
+
+from afdm_torch.fusion.decorator import fused_by_frame
 
 GROUPS = (
     "tx_image",
@@ -66,11 +69,11 @@ class Controls:
     @classmethod
     def of(cls, settings: Tensor) -> Controls:
         """From any real numbers; 0 gives the nominal values."""
-        return cls((settings.new_tensor(_LOGS) + _REACH * torch.tanh(settings / _REACH)).exp())
+        return cls(_positive(settings))
 
     def __getitem__(self, name: str) -> Tensor:
         """One knob, `[frames, 1]`."""
-        return self.values[..., NAMES.index(name), None]
+        return self._knobs[NAMES.index(name)]
 
     def share(self, name: str) -> Tensor:
         """A knob that is the odds of a share from 0 to 1."""
@@ -80,3 +83,14 @@ class Controls:
         """`[frames, len(GROUPS)]`."""
         start = NAMES.index(f"{knob}.{GROUPS[0]}")
         return self.values[..., start : start + len(GROUPS)]
+
+    @cached_property
+    def _knobs(self) -> tuple[Tensor, ...]:
+        # One split has one gradient to assemble, where each index would have its own.
+        with torch.enable_grad():
+            return self.values[..., : len(_NOMINAL)].split(1, -1)
+
+
+@fused_by_frame
+def _positive(settings: Tensor) -> Tensor:
+    return (settings.new_tensor(_LOGS) + _REACH * torch.tanh(settings / _REACH)).exp()

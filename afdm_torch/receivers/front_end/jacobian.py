@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+
+from afdm_torch.fusion.decorator import fused
+from afdm_torch.tensors import energy
 
 
 @dataclass(frozen=True)
@@ -20,45 +22,61 @@ class Modulated:
     """`[frames, N]`."""
     shapes: Tensor
     """`[count, N]`."""
+    pairs: Tensor
+    """`products_of` the shapes."""
+
+
+def products_of(shapes: Tensor) -> Tensor:
+    """Each shape times each, over N, `[N, count²]`."""
+    return ((shapes[:, None] * shapes).flatten(0, 1) / shapes.shape[-1]).mT.contiguous()
 
 
 class Jacobian:
-    """Blocks of sensitivities `[frames, count, N]`, of which one at most is `Modulated`."""
+    """Sensitivities `[frames, count, N]`, and any `Modulated` ones, which come in at `place`."""
 
-    def __init__(self, blocks: Sequence[Tensor | Modulated]) -> None:
-        self._columns = torch.cat([one for one in blocks if isinstance(one, Tensor)], -2)
-        self._rows, self._size = _reals(self._columns), self._columns.shape[-1]
-        self._modulated, self._place = None, 0
-        for one in blocks:
-            if isinstance(one, Modulated):
-                self._modulated = one
-                break
-            self._place += one.shape[-2]
+    def __init__(self, columns: Tensor, modulated: Modulated | None = None, place: int = 0) -> None:
+        self._columns, self._modulated, self._place = columns, modulated, place
+        self._rows, self._size = _reals(columns), columns.shape[-1]
 
     def gram(self) -> Tensor:
         """The mean of Re(a*·b) for each pair, `[frames, count, count]`."""
-        own = self._rows @ self._rows.mT / self._size
+        own = _own_products(self._rows, self._size)
         if self._modulated is None:
             return own
         shapes, carrier = self._modulated.shapes, self._modulated.carrier
         crossed = self._on_shapes(self._columns)
-        pairs = (shapes[:, None] * shapes).flatten(0, 1) / self._size
-        shaped = ((carrier.conj() * carrier).real @ pairs.mT).unflatten(-1, (len(shapes), -1))
+        shaped = (energy(carrier) @ self._modulated.pairs).unflatten(-1, (len(shapes), -1))
         upper, lower = self._joined(own, crossed), self._joined(crossed.mT, shaped)
         return torch.cat([upper[:, : self._place], lower, upper[:, self._place :]], -2)
 
     def project(self, signals: Tensor) -> Tensor:
         """The same means with each of `[frames, K, N]` signals, `[frames, K, count]`."""
-        own = _reals(signals) @ self._rows.mT / self._size
+        own = _products(_reals(signals), self._rows, self._size)
         return own if self._modulated is None else self._joined(own, self._on_shapes(signals))
 
     def _on_shapes(self, signals: Tensor) -> Tensor:
         assert self._modulated is not None
-        products = _reals(signals) * _reals(self._modulated.carrier)[:, None]
-        return products @ (self._modulated.shapes.repeat_interleave(2, -1).mT / self._size)
+        return _in_phase(signals, self._modulated.carrier) @ self._modulated.shapes.mT
 
     def _joined(self, own: Tensor, shaped: Tensor) -> Tensor:
         return torch.cat([own[..., : self._place], shaped, own[..., self._place :]], -1)
+
+
+@fused
+def _products(left: Tensor, right: Tensor, size: int) -> Tensor:
+    return left @ right.mT / size
+
+
+@fused
+def _own_products(rows: Tensor, size: int) -> Tensor:
+    """With one argument, a kernel sees that half of the products repeat."""
+    return _products(rows, rows, size)
+
+
+@fused
+def _in_phase(signals: Tensor, carrier: Tensor) -> Tensor:
+    weights = carrier[..., None, :] * (1 / carrier.shape[-1])
+    return torch.addcmul(signals.real * weights.real, signals.imag, weights.imag)
 
 
 def _reals(values: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from afdm_torch.errors import check_integer
+from afdm_torch.fusion.decorator import shrinking_batch
 from afdm_torch.link.constellation import Gaussian
 from afdm_torch.link.frame_format import FrameFormat
 from afdm_torch.link.observation import Observation
@@ -20,7 +21,7 @@ from afdm_torch.receivers.base import Detection, Receiver
 from afdm_torch.receivers.chunking import flattened
 from afdm_torch.receivers.front_end.chain import Chain
 from afdm_torch.receivers.front_end.controls import Controls
-from afdm_torch.receivers.vamp import LinearStep, damp, extrinsic, linear_step, misfit, prior_floor
+from afdm_torch.receivers.vamp import LinearStep, linear_step, misfit, next_prior
 from afdm_torch.tensors import blend, map_tensors, mean_energy
 
 # A frame has settled when its soft decisions move by less than this in all, or by less than this
@@ -134,6 +135,10 @@ class FrontEndReceiver(Receiver):
         return observation
 
     def receive(self, observation: Observation) -> Detection:
+        with shrinking_batch(observation.samples.shape[:-1].numel()):
+            return self._iterate(observation)
+
+    def _iterate(self, observation: Observation) -> Detection:
         batch, frame_format = observation.samples.shape[:-1], self.frame_format
         state = self.start(self._first_state(flattened(observation, batch)))
         active = torch.arange(batch.numel(), device=observation.samples.device)
@@ -245,10 +250,11 @@ class FrontEndReceiver(Receiver):
         )
 
     def _next_prior(self, state: State, seen: Pass) -> State:
-        fresh = extrinsic(seen.step, seen.decided)
-        fresh = Gaussian(fresh.mean, fresh.variance * state.controls["prior_scale"])
-        floor = prior_floor(state.noise + seen.channel_error, seen.power)
-        prior = damp(state.prior, fresh, state.controls.share("damping"), floor)
+        damping, variance_scale = state.controls.share("damping"), state.controls["prior_scale"]
+        noise = state.noise + seen.channel_error
+        prior = next_prior(
+            state.prior, seen.step, seen.decided, damping, noise, seen.power, variance_scale
+        )
         return replace(state, prior=prior, decided=seen.decided, power=seen.power)
 
     def _has_settled(self, seen: Pass, residual: Tensor) -> Tensor:

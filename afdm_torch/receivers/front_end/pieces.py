@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from afdm_torch.fusion.decorator import fused
 from afdm_torch.link.hardware import Hardware, curve_place
 from afdm_torch.link.imbalance import IQImbalance
 from afdm_torch.tensors import constant, energy, interpolate, magnitude, phasor
@@ -104,12 +105,14 @@ class MixerPiece:
     def __call__(self, samples: Tensor) -> Tensor:
         return self.imbalance(samples)
 
+    @fused
     def linearise(self, signal: Signal) -> Linearised:
         direct, image = self.imbalance.direct, self.imbalance.image
         power = (energy(direct) + energy(image)).sum(-1, keepdim=True)
         output = Signal(self.imbalance(signal.mean), signal.variance * power)
         return Linearised(output, Slope(direct.split(1, -1), image.split(1, -1)), 0.0)
 
+    @fused
     def undo(self, stream: Tensor) -> Tensor:
         entered = plain = self._inverse(stream)
         if self.imbalance.memory:
@@ -119,6 +122,7 @@ class MixerPiece:
                 entered = plain - pad(echoes(entered[..., :-1]), (1, 0))
         return entered
 
+    @fused
     def pull(self, changes: Tensor) -> Tensor:
         inverse = self._inverse
         return IQImbalance(inverse.direct[..., None], inverse.image[..., None])(changes)
@@ -138,30 +142,53 @@ class AmplifierPiece:
         # The fit depends on a sample's amplitude alone, so it is made at the curve's knots.
         with torch.no_grad():
             smoothing, slope, image, distortion = self._fit_at_knots(signal.variance)
-        amplitude = magnitude(signal.mean)
-        place = curve_place(amplitude)
+        place = curve_place(magnitude(signal.mean))
         mean = signal.mean * interpolate(self.curve + smoothing, place)
         with torch.no_grad():
             # The slopes need no more than the nearest knot.
-            knot = (place.nan_to_num().clamp_max(1) * (slope.shape[-1] - 1) + 0.5).long()
+            knot = nearest(place, slope.shape[-1])
             slope, image, distortion = (
                 part.gather(-1, knot) for part in (slope, image, distortion)
             )
-            image = image * (signal.mean * amplitude.reciprocal()).square()
-            distortion = distortion.mean(-1, keepdim=True)
+            image, distortion = _turned(image, signal.mean), distortion.mean(-1, keepdim=True)
         return Linearised(Signal(mean, signal.variance), Slope((slope,), (image,)), distortion)
 
     def _fit_at_knots(self, variance: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Regress the output on the input, over points spread around each knot's amplitude."""
-        knots, points, weights, readings = _quadrature(self.curve.dtype, self.curve.device)
         spread = variance.clamp_min(1e-4).sqrt()
-        inputs = (knots[:, None] + spread[..., None] * points).flatten(-2)
-        outputs = inputs * interpolate(self.curve, curve_place(magnitude(inputs)))
-        outputs = outputs.unflatten(-1, (len(knots), -1))
-        mean, slope, image = (outputs @ readings).unbind(-1)
-        centred = energy(outputs - mean[..., None]) @ weights
-        distortion = (centred - energy(slope) - energy(image)).clamp_min(0)
-        return mean / knots - self.curve, slope / spread, image / spread, distortion
+        knots = _knots(spread.dtype, spread.device)
+        places = _places_around(knots, spread)
+        gains = interpolate(self.curve, places.flatten(-2)).unflatten(-1, places.shape[-2:])
+        return _regression(knots, spread, gains, self.curve)
+
+
+def _around(knots: Tensor, spread: Tensor) -> Tensor:
+    """`[..., points, knots]`."""
+    points, *_ = _quadrature(spread.dtype.to_complex(), spread.device)
+    return knots + spread[..., None] * points[:, None]
+
+
+@fused
+def _places_around(knots: Tensor, spread: Tensor) -> Tensor:
+    return curve_place(magnitude(_around(knots, spread)))
+
+
+@fused
+def _regression(
+    knots: Tensor, spread: Tensor, gains: Tensor, curve: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    _, weights, readings = _quadrature(gains.dtype, gains.device)
+    outputs = _around(knots, spread) * gains
+    mean, slope, image = (readings @ outputs).unbind(-2)
+    centred = (energy(outputs - mean[..., None, :]) * weights[:, None]).sum(-2)
+    distortion = (centred - energy(slope) - energy(image)).clamp_min(0)
+    return mean / knots - curve, slope / spread, image / spread, distortion
+
+
+@fused
+def _turned(image: Tensor, samples: Tensor) -> Tensor:
+    """An image's slope that was found on the real axis, at the phase of the samples."""
+    return image * (samples * magnitude(samples).reciprocal()).square()
 
 
 @dataclass(frozen=True)
@@ -200,6 +227,11 @@ class OffsetPiece:
         return changes
 
 
+def nearest(place: Tensor, knots: int) -> Tensor:
+    """The knot that is closest to each place from 0 to 1, or beyond."""
+    return (place * (knots - 1) + 0.5).long().clamp(0, knots - 1)
+
+
 def delayed(samples: Tensor, lag: int) -> Tensor:
     """With silence before the first sample."""
     return pad(samples, (lag, -lag)) if lag < samples.shape[-1] else torch.zeros_like(samples)
@@ -215,8 +247,13 @@ def _delayed(tap: Tensor, lag: int, length: int | None) -> Tensor:
 
 
 @constant
+def _knots(dtype: torch.dtype, device: torch.device) -> Tensor:
+    return Hardware.curve_amplitudes().to(device, dtype)
+
+
+@constant
 def _quadrature(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
-    """The knots, and two rings of points that stand for CN(0, 1), by Gauss–Laguerre in the power.
+    """Two rings of points that stand for CN(0, 1), by Gauss–Laguerre in the power.
 
     `readings` turn outputs at the points into their mean and their two regression coefficients.
     """
@@ -225,12 +262,5 @@ def _quadrature(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
     rings = [math.sqrt(2 - root) * phasor(turns), math.sqrt(2 + root) * phasor(turns + math.pi)]
     points = torch.cat(rings)
     weights = torch.tensor([2 + root, 2 - root], dtype=torch.float64).repeat_interleave(5) / 20
-    readings = weights[:, None] * torch.stack([torch.ones_like(points), points.conj(), points], -1)
-    real = dtype.to_real()
-    knots = Hardware.curve_amplitudes()
-    return (
-        knots.to(device, real),
-        points.to(device, dtype),
-        weights.to(device, real),
-        readings.to(device, dtype),
-    )
+    readings = weights * torch.stack([torch.ones_like(points), points.conj(), points])
+    return points.to(device, dtype), weights.to(device, dtype.to_real()), readings.to(device, dtype)

@@ -14,17 +14,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from afdm_torch.fusion.decorator import fused, fused_by_frame
 from afdm_torch.link.hardware import Hardware, curve_place
 from afdm_torch.link.imbalance import IQImbalance
 from afdm_torch.receivers.base import Detection
 from afdm_torch.receivers.cascade import circularity
-from afdm_torch.receivers.front_end.jacobian import Modulated
+from afdm_torch.receivers.front_end.jacobian import Modulated, products_of
 from afdm_torch.receivers.front_end.pieces import (
     AmplifierPiece,
     MixerPiece,
     OffsetPiece,
     OscillatorPiece,
     delayed,
+    nearest,
 )
 from afdm_torch.tensors import constant, interpolate, magnitude, mean_energy
 
@@ -80,23 +82,24 @@ class UnknownMixer(Unknowns):
         return {f"{self.end}_image": 2} | ({f"{self.end}_filters": 4} if self.has_filters else {})
 
     def piece(self, values: Tensor, size: int) -> MixerPiece:
+        return MixerPiece(self._imbalance(values), _SWEEPS)
+
+    @fused_by_frame
+    def _imbalance(self, values: Tensor) -> IQImbalance:
         flat = (values[..., :2] * values.new_tensor(_IMAGE_SPREADS)).clamp(
             -_LARGEST_IMAGE, _LARGEST_IMAGE
         )
         image = torch.complex(flat[..., :1], flat[..., 1:].clamp(-0.4, 0.4))
         direct = torch.ones_like(image)
-        if self.has_filters:
-            echoes = values[..., 2:] * values.new_tensor(_ECHO_SPREADS * 2)
-            own, mirrored = echoes.clamp(-_LARGEST_ECHO, _LARGEST_ECHO).to(image.dtype).chunk(2, -1)
-            # The branches' filters come behind the mismatch.
-            return MixerPiece(
-                IQImbalance(direct, image).then(
-                    IQImbalance(pad(own, (1, 0), value=1), pad(mirrored, (1, 0)))
-                ),
-                _SWEEPS,
-            )
-        return MixerPiece(IQImbalance(direct, image), _SWEEPS)
+        if not self.has_filters:
+            return IQImbalance(direct, image)
+        echoes = values[..., 2:] * values.new_tensor(_ECHO_SPREADS * 2)
+        own, mirrored = echoes.clamp(-_LARGEST_ECHO, _LARGEST_ECHO).to(image.dtype).split(2, -1)
+        # The branches' filters come behind the mismatch.
+        filters = IQImbalance(torch.cat([direct, own], -1), pad(mirrored, (1, 0)))
+        return IQImbalance(direct, image).then(filters)
 
+    @fused
     def sensitivities(self, piece: MixerPiece, entering: Tensor) -> Tensor:
         mirrored = entering.conj_physical()[..., None, :]
         turned = [
@@ -146,10 +149,8 @@ class UnknownAmplifier(Unknowns):
 
     def sensitivities(self, piece: AmplifierPiece, entering: Tensor) -> Tensor:
         fine = _fine_shapes(entering.dtype, entering.device)
-        place = curve_place(magnitude(entering)).nan_to_num().clamp_max(1)
-        nearest = (place * (fine.shape[-1] - 1) + 0.5).long()[..., None, :]
-        rows = (*entering.shape[:-1], len(fine), -1)
-        return fine.expand(rows).gather(-1, nearest.expand(rows)) * entering[..., None, :]
+        places = nearest(curve_place(magnitude(entering)), len(fine))
+        return _times(fine.index_select(0, places.flatten()).unflatten(0, places.shape), entering)
 
     def report(self, values: Tensor, detection: Detection) -> Detection:
         return _with_hardware(detection, gain_curve=self.piece(values, 0).curve)
@@ -164,8 +165,8 @@ class UnknownOscillator(Unknowns):
         return OscillatorPiece(values @ _phase_shapes(size, values.dtype, values.device))
 
     def sensitivities(self, piece: OscillatorPiece, entering: Tensor) -> Modulated:
-        shapes = _phase_shapes(entering.shape[-1], entering.dtype.to_real(), entering.device)
-        return Modulated(1j * entering, shapes)
+        kind = entering.shape[-1], entering.dtype.to_real(), entering.device
+        return Modulated(1j * entering, _phase_shapes(*kind), _phase_pairs(*kind))
 
     def report(self, values: Tensor, detection: Detection) -> Detection:
         assert detection.hardware is not None
@@ -195,6 +196,11 @@ class UnknownOffset(Unknowns):
 
     def report(self, values: Tensor, detection: Detection) -> Detection:
         return _with_hardware(detection, dc=self.piece(values, 0).level)
+
+
+@fused
+def _times(gains: Tensor, samples: Tensor) -> Tensor:
+    return gains.mT * samples[..., None, :]
 
 
 def _with_hardware(detection: Detection, **found: Tensor) -> Detection:
@@ -231,10 +237,10 @@ def _curves(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
 
 @constant
 def _fine_shapes(dtype: torch.dtype, device: torch.device) -> Tensor:
-    """The shapes on a grid so fine that the nearest point serves."""
+    """The shapes on a grid so fine that the nearest point serves, `[points, shapes]`."""
     _, shapes = _curves(torch.complex128, torch.device("cpu"))
     place = torch.linspace(0, 1, 513, dtype=torch.float64).expand(len(shapes), -1)
-    return interpolate(shapes, place).to(device, dtype)
+    return interpolate(shapes, place).mT.contiguous().to(device, dtype)
 
 
 @constant
@@ -244,3 +250,8 @@ def _phase_shapes(size: int, dtype: torch.dtype, device: torch.device) -> Tensor
     rates = (torch.arange(_PHASE_TERMS, dtype=torch.float64)[:, None] + 0.5) * math.pi
     walk = math.sqrt(4 * math.pi * _LINEWIDTH) * torch.sin(rates * time) / rates
     return torch.cat([-2 * math.pi * _OFFSET_SPREAD * time[None], walk]).to(device, dtype)
+
+
+@constant
+def _phase_pairs(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return products_of(_phase_shapes(size, dtype, device))
