@@ -149,8 +149,9 @@ class UnknownAmplifier(Unknowns):
 
     def sensitivities(self, piece: AmplifierPiece, entering: Tensor) -> Tensor:
         fine = _fine_shapes(entering.dtype, entering.device)
-        places = nearest(curve_place(magnitude(entering)), len(fine))
-        return _times(fine.index_select(0, places.flatten()).unflatten(0, places.shape), entering)
+        places = nearest(curve_place(magnitude(entering)), fine.shape[-1])[..., None, :]
+        rows = (*entering.shape[:-1], len(fine), -1)
+        return fine.expand(rows).gather(-1, places.expand(rows)) * entering[..., None, :]
 
     def report(self, values: Tensor, detection: Detection) -> Detection:
         return _with_hardware(detection, gain_curve=self.piece(values, 0).curve)
@@ -198,11 +199,6 @@ class UnknownOffset(Unknowns):
         return _with_hardware(detection, dc=self.piece(values, 0).level)
 
 
-@fused
-def _times(gains: Tensor, samples: Tensor) -> Tensor:
-    return gains.mT * samples[..., None, :]
-
-
 def _with_hardware(detection: Detection, **found: Tensor) -> Detection:
     assert detection.hardware is not None
     return replace(detection, hardware=replace(detection.hardware, **found))
@@ -237,10 +233,10 @@ def _curves(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
 
 @constant
 def _fine_shapes(dtype: torch.dtype, device: torch.device) -> Tensor:
-    """The shapes on a grid so fine that the nearest point serves, `[points, shapes]`."""
+    """The shapes on a grid so fine that the nearest point serves."""
     _, shapes = _curves(torch.complex128, torch.device("cpu"))
     place = torch.linspace(0, 1, 513, dtype=torch.float64).expand(len(shapes), -1)
-    return interpolate(shapes, place).mT.contiguous().to(device, dtype)
+    return interpolate(shapes, place).to(device, dtype)
 
 
 @constant
