@@ -22,7 +22,7 @@ demo: install
 	@echo "Both runs in TensorBoard: $(BIN)/tensorboard --logdir runs/demo"
 
 test: .venv/.development
-	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
+	OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
 
 lint: .venv/.development
 	$(BIN)/ruff check .

@@ -22,6 +22,8 @@ FOREIGN = {
     "_version",
     "_C",
     "_are_functorch_transforms_active",
+    "_has_storage",
+    "_current_level",
     "_asdict",
     "_normalize_file_name",
     "_fields",

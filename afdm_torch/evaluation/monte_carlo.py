@@ -196,10 +196,9 @@ class Evaluation:
     def _warm_up(self) -> None:
         """Find a broken part early, and keep compilation out of the timings."""
         sources = self.counter.sources
-        frames = {
-            one: slice_frames(one.probe(), 0, FEWEST_FRAMES)
-            for one in dict.fromkeys(sources.values())
-        }
+        is_fused = min(self.batch, self.stop.max_frames) >= FEWEST_FRAMES
+        count = FEWEST_FRAMES if is_fused else 1
+        frames = {x: slice_frames(x.probe(), 0, count) for x in dict.fromkeys(sources.values())}
         for name, source in sources.items():
             self.counter.count(name, frames[source])
 

@@ -134,7 +134,7 @@ def _traced(
     kinds: tuple[Kind, ...],
 ) -> tuple[Formula, Any] | None:
     """The formula for any number of frames, and the nest of its results."""
-    nests = []
+    nests: list[Any] = []
 
     def flat(tensors: Sequence[Any]) -> list[Any]:
         values = _put_together(nest, iter(tensors))
@@ -160,13 +160,14 @@ def _take_apart(value: Any, tensors: list[Any], leaves: tuple[type, ...]) -> Any
     if kind in leaves:
         tensors.append(value)
         return None
-    if names := field_names(kind):
+    # A user's subclass may depend on more than its fields.
+    if (names := field_names(kind)) and kind.__module__.startswith("afdm_torch."):
         value = [getattr(value, name) for name in names]
     elif kind is not tuple and kind is not list:
         if isinstance(value, nn.Module):
             return (object,)  # It may ride along in a dataclass, but a formula cannot use it.
         raise Unfusable(kind.__name__)
-    nest = [kind]
+    nest: list[Any] = [kind]
     for item in value:
         if type(item) in leaves:  # The most frequent case, spared a call.
             tensors.append(item)
@@ -176,11 +177,13 @@ def _take_apart(value: Any, tensors: list[Any], leaves: tuple[type, ...]) -> Any
     return tuple(nest)
 
 
-@functools.lru_cache(maxsize=1024)
-def field_names(kind: type) -> tuple[str, ...]:
-    """The arguments that build a dataclass; none for another class."""
+def _init_fields(kind: type) -> tuple[str, ...]:
     fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
     return tuple(field.name for field in fields if field.init)
+
+
+field_names: Callable[[type], tuple[str, ...]] = functools.lru_cache(maxsize=1024)(_init_fields)
+"""The arguments that build a dataclass; none for another class."""
 
 
 def _put_together(nest: Any, tensors: Iterator[Any]) -> Any:

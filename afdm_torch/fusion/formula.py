@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import os
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -31,6 +32,12 @@ _DTYPES = (torch.float32, torch.complex64, torch.uint8, torch.bool)
 # Beyond this, compiling takes longer than it saves.
 _MOST_NODES = 12_000
 compiling = threading.RLock()
+if hasattr(os, "register_at_fork"):  # A child must not inherit a compilation halfway.
+    os.register_at_fork(
+        before=compiling.acquire,
+        after_in_parent=compiling.release,
+        after_in_child=compiling.release,
+    )
 
 
 class Formula:
@@ -66,7 +73,7 @@ class Formula:
 
     def __call__(self, tensors: Sequence[Tensor], frames: int) -> list[Tensor]:
         read = [tensors[index] for index in self._read]
-        if torch.is_grad_enabled() and any([one.requires_grad for one in read]):
+        if torch.is_grad_enabled() and any(one.requires_grad for one in read):
             results = _Differentiable.apply(self, frames, *read)
         else:
             results = self._forward(tensors, frames)
@@ -168,7 +175,7 @@ class _Differentiable(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor | None) -> tuple[Tensor | None, ...]:
         # Under `vmap`, as for a vectorised Jacobian, a gradient has no memory of its own.
-        in_memory = all([one is None or torch._C._has_storage(one) for one in upstream])
+        in_memory = all(one is None or torch._C._has_storage(one) for one in upstream)
         is_fused = in_memory and not torch.is_grad_enabled()
         method = ctx.formula.differentiate if is_fused else ctx.formula.differentiate_plainly
         found = method(ctx.saved_tensors, ctx.needs_input_grad[2:], upstream, ctx.frames)

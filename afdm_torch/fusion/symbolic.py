@@ -85,7 +85,7 @@ class Symbolic:
         return iter(self.unbind(0))
 
     def __len__(self) -> int:
-        return self.shape[0]
+        return self.shape[0]  # A TypeError, for the frames.
 
     # Kinds of number.
 
@@ -162,7 +162,7 @@ class Symbolic:
         left, right = Symbolic.of(left), Symbolic.of(right)
         left = left * value if value != 1 else left
         (x, y), (a, b), (c, d) = (one._pair() for one in (self, left, right))
-        parts = [x + a * c + -b * d, y + a * d + b * c]
+        parts = [x + a * c + _each(operator.neg, b) * d, y + a * d + b * c]
         count = max(len(one.parts) for one in (self, left, right))
         is_whole = self.is_whole and left.is_whole and right.is_whole
         return Symbolic(_broadcast(self, left, right), parts[:count], is_whole)
@@ -235,7 +235,7 @@ class Symbolic:
     clamp_max = minimum = partialmethod(_real, functions.minimum)
     __lt__ = partialmethod(_real, lambda x, y: choose(x, "<", y, 1, 0), is_whole=True)
     __gt__ = partialmethod(_real, lambda x, y: choose(y, "<", x, 1, 0), is_whole=True)
-    __eq__ = partialmethod(_real, lambda x, y: choose(x, "==", y, 1, 0), is_whole=True)  # type: ignore[assignment]
+    __eq__ = partialmethod(_real, lambda x, y: choose(x, "==", y, 1, 0), is_whole=True)
     __hash__ = object.__hash__
 
     def clamp(self, low: Any, high: Any) -> Symbolic:
@@ -296,8 +296,9 @@ class Symbolic:
     def split(self, sizes: int | Sequence[int], dim: int) -> tuple[Symbolic, ...]:
         if type(size := self.shape[dim]) is not int:
             raise Unfusable("a split of the frames or the samples")
-        is_even = isinstance(sizes, int)
-        edges = range(0, size + sizes, sizes) if is_even else [0, *itertools.accumulate(sizes)]  # type: ignore[operator, arg-type]
+        if isinstance(sizes, int):
+            sizes = [sizes] * -(-size // sizes)
+        edges = itertools.accumulate(sizes, initial=0)
         return tuple(self._sliced(dim, slice(*ends)) for ends in itertools.pairwise(edges))
 
     def unbind(self, dim: int) -> tuple[Symbolic, ...]:

@@ -70,7 +70,7 @@ class Evidence:
     decided: Tensor
     """The soft decisions as samples."""
     weighted_gap: Tensor | None
-    """Where each symbol has its own variance: the estimate less the decisions, over it, as samples."""
+    """The estimate less the decisions as samples, if its symbols need weights of their own."""
 
     @cached_property
     def misfit(self) -> Tensor:
@@ -187,8 +187,8 @@ class JointReceiver(Receiver):
                 prior = _fed_back(prior, step, posterior, update, noise, taps)
         llrs = _llrs_of(frame_format, [estimate for estimate, *_ in layers])
         detections = [
-            Detection(soft, estimate.mean, *ends)
-            for soft, (estimate, *ends) in zip(llrs, layers, strict=True)
+            Detection(soft, estimate.mean, tx, rx)
+            for soft, (estimate, tx, rx) in zip(llrs, layers, strict=True)
         ]
         found = channel if observation.channel is None else None
         return replace(detections[-1], earlier=tuple(detections[:-1]), channel=found)

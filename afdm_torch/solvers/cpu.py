@@ -97,7 +97,7 @@ def fit_coefficients(
     columns: Tensor, target: Tensor, weights: Tensor, loading: float
 ) -> tuple[Tensor, Tensor]:
     """`least_squares.posterior` in single precision, without a gradient."""
-    frames, count, size = columns.shape
+    frames, count, _ = columns.shape
     padded = count + 1 + -(count + 1) % normal_equations.BLOCK
     mean = torch.empty(frames, count, dtype=torch.complex128, device="cpu")
     variance = torch.empty(frames, count, dtype=torch.float64, device="cpu")

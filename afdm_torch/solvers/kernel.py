@@ -310,7 +310,7 @@ def differentiate(
         # A 2×2 block counts half of its trace.
         weight = weight + weight if image is None else weight
         _add_trace_gradient(taps, columns, slopes, weight, gradient)
-        if image is None:
+        if image is None:  # noqa: SIM114 (numba prunes a test for None only if it stands alone)
             _write_taps(gradient, image, first, samples, to_direct, to_image)
         elif not is_mixer:
             _write_taps(gradient, image, first, samples, to_direct, to_image)

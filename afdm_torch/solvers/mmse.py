@@ -28,6 +28,7 @@ def mmse_solve(taps: AnyTaps, samples: Tensor, regulariser: Tensor) -> tuple[Ten
     estimate. The cost is O(N·L²), and both results are differentiable; higher derivatives and
     `torch.func` take a slower path.
 
+    >>> from afdm_torch import Taps
     >>> flat = Taps(torch.ones(1, 4, dtype=torch.complex64))
     >>> estimate, error = mmse_solve(flat, torch.full((4,), 2 + 0j), torch.tensor([1.0]))
     >>> estimate.real, error

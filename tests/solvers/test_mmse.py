@@ -5,7 +5,8 @@ import torch
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from afdm_torch import AFDM, OFDM, OTFS, Link, Taps, mmse_solve
+from afdm_torch import AFDM, OFDM, OTFS, IQImbalance, Link, Taps, mmse_solve
+from afdm_torch.link.taps import MixedTaps
 from afdm_torch.solvers import cpu, mmse
 from afdm_torch.solvers.blocked import block_size
 from afdm_torch.solvers.mmse import symbol_errors
@@ -66,6 +67,30 @@ def test_solve_and_gradient_equal_dense_float64(path, widely, frames, size, reac
     )
     single = with_gradients(mmse_solve, *cast((*arguments, upstream), torch.float32))
     torch.testing.assert_close(single, cast(expected, torch.float32), atol=2e-3, rtol=2e-3)
+
+
+@given(frames=st.integers(1, 35), size=st.integers(1, 30), count=st.integers(1, 4))
+@example(frames=16, size=2, count=1)
+def test_a_channel_behind_a_mixer_equals_its_written_out_taps(path, frames, size, count):
+    taps, samples, regulariser = system(frames, min(count, size), size, widely=False)
+    inputs = taps.direct, 1 + 0.2 * complex_noise(frames, 1), 0.3 * complex_noise(1), regulariser
+    channel, mu, upsilon, _ = (one.requires_grad_() for one in inputs)
+    mixed = MixedTaps.of(taps, IQImbalance(mu, upsilon), OFDM(size))
+    written = Taps(channel * mu[..., None], channel * upsilon)
+    assert isinstance(mixed, MixedTaps)
+    upstream = (complex_noise(frames, size), torch.randn(frames, 1, dtype=torch.float64))
+    found = mmse_solve(mixed, samples, regulariser), dense_solve(written, samples, regulariser)
+    torch.testing.assert_close(*found)
+    torch.testing.assert_close(*(torch.autograd.grad(one, inputs, upstream) for one in found))
+    torch.testing.assert_close(*((x(samples), x.power(), x.image) for x in (mixed, written)))
+
+
+@pytest.mark.parametrize("widely", [False, True])
+def test_a_wide_band_is_built_a_block_at_a_time(widely, monkeypatch):
+    monkeypatch.setattr("afdm_torch.solvers.blocked._ENTRIES_PER_CHUNK", 1)
+    monkeypatch.setattr(mmse, "_KERNEL_MAX_HALF_WIDTH", -1)
+    arguments = system(2, 13, 101, widely)
+    torch.testing.assert_close(mmse_solve(*arguments), dense_solve(*arguments))
 
 
 @pytest.mark.parametrize("widely", [False, True])
