@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import ctypes
 import functools
 import itertools
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, ParamSpec, Self, TypeVar
@@ -146,6 +148,12 @@ def keep_freed_memory() -> None:
     It raises its thresholds to the largest block that it has seen freed, up to 32 MB.
     """
     torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
+
+def return_freed_memory() -> None:
+    """Have glibc hand the system all that it holds unused. Other allocators are left alone."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
 
 
 def slice_frames(value: T, start: int, count: int) -> T:

@@ -30,5 +30,5 @@ axis: esn0 # or ebn0
 theory: [] # analytical curves to draw too
 device: cpu
 engine: threads # or ray
-workers: null # null: torch's thread count, or all of Ray's cores
+workers: null # null: torch's thread count (fewer for very large frames), or all of Ray's cores
 ray_address: null # null: a local Ray

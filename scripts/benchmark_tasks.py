@@ -7,6 +7,7 @@ its input, runs the task, and answers with a line of JSON.
 import json
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from functools import cache, partial
 
@@ -138,6 +139,7 @@ def take_turn(name: str) -> dict[str, float]:
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", ".* outside its training range")
     keep_freed_memory()
     print(json.dumps(afdm.__file__), flush=True)
     for line in sys.stdin:

@@ -16,9 +16,12 @@ import torch
 from afdm_torch.errors import InputError
 from afdm_torch.evaluation.counting import Counter, Job
 from afdm_torch.evaluation.tally import Tally
-from afdm_torch.tensors import keep_freed_memory
+from afdm_torch.tensors import keep_freed_memory, return_freed_memory
 
 _RETRIES = 5
+# Solving a frame of this many taps takes up to 500 MB. Larger frames leave some cores idle.
+_TAPS_PER_CORE = 2**19
+_TAPS_WORTH_A_TRIM = 2**16
 
 
 @dataclass(frozen=True)
@@ -30,11 +33,13 @@ class Engine:
 
 
 @contextmanager
-def thread_engine(counter: Counter, workers: int | None) -> Iterator[Engine]:
+def thread_engine(counter: Counter, workers: int | None, frame_taps: int) -> Iterator[Engine]:
     """One batch on each core, which scales far better than splitting each small operation."""
     keep_freed_memory()
+    if frame_taps > _TAPS_WORTH_A_TRIM:  # Other threads cannot use what the warm-up has freed.
+        return_freed_memory()
     threads = torch.get_num_threads()
-    workers = workers or threads
+    workers = workers or max(1, threads * _TAPS_PER_CORE // max(frame_taps, _TAPS_PER_CORE))
     pool = ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(1,))
     try:
         yield Engine(lambda job: pool.submit(counter, job), workers + (workers > 1))

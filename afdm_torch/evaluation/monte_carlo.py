@@ -149,6 +149,7 @@ class Evaluation:
             for one in {self.source, *counter.sources.values()}
             if isinstance(one, Simulation)
         ]
+        frame_taps = max((link.frame_taps for link in links), default=0)
         with ExitStack() as stack:
             stack.enter_context(evaluation_mode(*counter.receivers.values(), *links))
             self._warm_up()
@@ -163,7 +164,7 @@ class Evaluation:
             self._engine = stack.enter_context(
                 ray_engine(self.counter, workers, ray_address)
                 if on_ray
-                else thread_engine(self.counter, workers)
+                else thread_engine(self.counter, workers, frame_taps)
             )
             total = sum(map(self._cap, self.snrs))
             self._bar = tqdm(

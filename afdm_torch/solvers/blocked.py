@@ -40,8 +40,6 @@ def blocked_solve(
 
     With `plain`, autograd follows every operation: slower, but to any order and under `torch.func`.
     """
-    if image is not None and image.ndim == 2:
-        direct, image = direct * image[:, :1, None], direct * image[:, 1:, None]
     _, count, size = direct.shape
     step = max(1, _ENTRIES_PER_CHUNK // (size * block_size(size, count)))
     chunks = [
@@ -63,6 +61,8 @@ def _solve_chunk(
     plain: bool,
 ) -> tuple[Tensor, Tensor]:
     _, count, size = direct.shape
+    if image is not None and image.ndim == 2:
+        direct, image = direct * image[:, :1, None], direct * image[:, 1:, None]
     if matched:
         sides = Taps(direct[:, None], None if image is None else image[:, None]).adjoint(sides)
     columns, block = tap_columns(size, count), block_size(size, count)
@@ -74,9 +74,9 @@ def _solve_chunk(
         rows = rows.transpose(2, 3).flatten(-2)
         columns = torch.stack([2 * columns, 2 * columns + 1], -1).flatten(-2)
         sides, block = torch.view_as_real(sides.resolve_conj()).flatten(-2), 2 * block
-        del plus, minus
+        del direct, image, plus, minus
     parts = rows.shape[2]
-    order = columns[:, :parts].flatten().to(direct.device)
+    order = columns[:, :parts].flatten().to(rows.device)
     blocks = -(-len(order) // block)
 
     padding = blocks * block - len(order)
@@ -93,7 +93,7 @@ def _solve_chunk(
     else:
         solutions, traces = _solve(gram, ordered, inside)
     solutions = solutions.flatten(1, 2).mT[..., order]
-    if image is not None:
+    if parts == 2:
         solutions = torch.view_as_complex(solutions.unflatten(-1, (size, 2)).contiguous())
     return solutions, traces[:, None] / parts
 
@@ -118,14 +118,15 @@ def _gram_blocks(rows: Tensor, columns: Tensor, shifts: Tensor) -> Iterator[tupl
         places = (columns[chosen] - block * home[chosen, None]).to(rows.device)[:, :, None]
         entries = rows[:, chosen.to(rows.device)] * weights.to(rows.device)[..., None, None]
         slabs = entries.new_zeros(*entries.shape[:-1], width)
-        slabs = slabs.scatter_add(-1, places.expand_as(entries), entries).flatten(2, 3)
+        slabs = slabs.scatter_add_(-1, places.expand_as(entries), entries).flatten(2, 3)
         own, later = slabs[..., :block], slabs[..., block:]
         on = own.mH @ own + torch.diag_embed(shifts[:, first : first + step])
         products = zip(*(x.unbind(1) for x in (on, later.mH @ own, later.mH @ later)), strict=True)
-        del entries, slabs, own, later
+        del places, entries, slabs, own, later, on
         for diagonal, under, overlap in products:
             yield diagonal + carried, below
             below, carried = under, overlap
+        del products, diagonal
 
 
 class _TridiagonalSolve(torch.autograd.Function):

@@ -20,7 +20,7 @@ from afdm_torch import (
     WidelyLinearMMSE,
     evaluate,
 )
-from afdm_torch.evaluation import monte_carlo
+from afdm_torch.evaluation import engines, monte_carlo
 from afdm_torch.storage import exclusive_folder
 
 LINK = Link()
@@ -53,6 +53,20 @@ def test_neither_workers_nor_company_change_a_count(unbroken):
     alone = run({"other": WidelyLinearMMSE(LINK.frame_format), "ideal": RECEIVERS["ideal"]}, 20)
     assert counts(alone)["ideal", 20] == unbroken["ideal", 20]
     assert counts(run(seed=1)) != unbroken
+
+
+@pytest.mark.parametrize(
+    ("frame_taps", "asked", "workers"),
+    [(192, None, 8), (2**19, None, 8), (2**20, None, 4), (2**23, None, 1), (2**23, 3, 3)],
+)
+def test_large_frames_get_fewer_workers_unless_more_are_asked_for(
+    frame_taps, asked, workers, monkeypatch
+):
+    threads = torch.get_num_threads()
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 8)
+    with engines.thread_engine(None, asked, frame_taps) as engine:
+        assert engine.window == workers + (workers > 1)
+    torch.set_num_threads(threads)
 
 
 def test_ideal_is_mmse_on_the_same_frames_through_flawless_radios(unbroken):

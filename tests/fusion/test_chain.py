@@ -81,10 +81,12 @@ def test_no_formula_on_whole_frames_falls_back(case, monkeypatch):
 
     link, receiver = built(case)
     observation = frames_of(link, 16, 22).observation
-    receiver(observation)
+    receivers = receiver, a.Cascade(link.frame_format)
+    for one in receivers:  # A first call builds tables, in double precision.
+        one(observation)
     monkeypatch.setattr(decorator, "_traced", noted)
     decorator._for_batch.cache_clear()
-    for one in (receiver, a.Cascade(link.frame_format)):
+    for one in receivers:
         one(observation)
     assert len(fused) > 10
     assert [name for name, is_fused in fused.items() if not is_fused] == []
