@@ -6,7 +6,7 @@ import difflib
 import math
 import numbers
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -74,6 +74,13 @@ def check_choice(key: str, value: object, choices: Iterable[str]) -> str:
         return choice
     hint = did_you_mean(value, choices)
     raise InputError(f"unknown value {value!r}{hint}; choose from {', '.join(choices)}", key)
+
+
+def check_argument(key: str, known: Sequence[str]) -> None:
+    """Refuse a key that is none of a class's arguments."""
+    if key not in known:
+        hint = did_you_mean(key, known)
+        raise InputError(f"no such key{hint}; there are: {', '.join(known) or 'none'}", key)
 
 
 def did_you_mean(typed: object, choices: Iterable[str]) -> str:

@@ -1,7 +1,7 @@
 """Time this project beside a dense Cholesky solve and Sionna, after checking that they agree.
 
 With --against, the receivers and their training take turns with other checkouts of the project.
-Prints Markdown tables and draws speed.png. Run it on an idle machine; it takes some minutes.
+Prints Markdown tables and draws speed.png. Run it on an idle machine; it takes half an hour.
 """
 
 import argparse
@@ -162,7 +162,7 @@ def peak_megabytes(*arguments: str) -> float:
     with tempfile.TemporaryDirectory() as folder:
         fixed = [f"output_dir={folder}", f"snr_db={SNR_DB}", "stop.precision=0"]
         run = subprocess.run(
-            [sys.executable, "-c", script, *arguments, *fixed], check=True, capture_output=True
+            [sys.executable, "-c", script, *fixed, *arguments], check=True, capture_output=True
         )
     return int(run.stdout.split()[-1]) / 1024
 
@@ -249,8 +249,9 @@ def memory(options: argparse.Namespace) -> None:
         "waveform.size=4096 channel.max_delay=32 modulation=256qam stop.max_frames=64",
         "waveform.size=4096 waveform=ofdm stop.max_frames=32 receivers=[cascade,wl_mmse]",
         "waveform.size=4096 csi=pilot channel=tdl stop.max_frames=64 receivers=[cascade]",
-        "waveform.size=4096 channel.max_delay=300 stop.max_frames=6 receivers=[cascade,wl_mmse]",
+        "waveform.size=4096 channel.max_delay=300 stop.max_frames=8 receivers=[cascade,wl_mmse]",
         "waveform.size=4096 channel.max_delay=512 stop.max_frames=4 receivers=[wl_mmse]",
+        "waveform.size=4096 channel.max_delay=512 stop.max_frames=3 receivers=[wl_mmse] snr_db=60",
         "waveform.size=1024 stop.max_frames=2 receivers=[ep]",
     ]
     if sys.platform == "linux":
@@ -308,7 +309,8 @@ def start_up(options: argparse.Namespace) -> None:
     scripts = Path(sys.executable).parent
     names = ("eval", "train", "export", "transmit", "receive", "plot", "iq")
     lines = [f"afdm-{name} --help" for name in names]
-    lines += ["afdm-eval snr=3", "afdm-train waveform.sise=3", "afdm-eval waveform.max_delay=3"]
+    lines += ["afdm-eval snr=3", "afdm-eval waveform.sise=3", "afdm-train trainer.max_step=3"]
+    lines += ["afdm-eval waveform.max_delay=3", "afdm-train model.layer=3"]
     commands = {f"`{x}`": [sys.executable, "-c", x] for x in ("import torch", "import afdm_torch")}
     commands |= {f"`{line}`": [scripts / line.split()[0], *line.split()[1:]] for line in lines}
 

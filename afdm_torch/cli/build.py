@@ -15,7 +15,7 @@ from torch import nn
 from afdm_torch.arguments import arguments_of, record_arguments
 from afdm_torch.cli.config_files import read_yaml, user_folders
 from afdm_torch.cli.config_folders import options
-from afdm_torch.errors import InputError, check_choice, did_you_mean, match_choice, under_key
+from afdm_torch.errors import InputError, check_argument, check_choice, match_choice, under_key
 from afdm_torch.link.constellation import BITS_PER_SYMBOL, Constellation
 from afdm_torch.link.frame_format import FrameFormat
 from afdm_torch.link.link import Link
@@ -76,9 +76,8 @@ def construct(
         if name != "self" and one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)
     ][len(arguments) + len(positional) :]
     if not any(one.kind == one.VAR_KEYWORD for one in parameters.values()):
-        for key in keywords.keys() - set(named):
-            known = f"{did_you_mean(key, named)}; there are: {', '.join(named) or 'none'}"
-            raise InputError(f"no such key{known}", key)
+        for key in keywords:
+            check_argument(key, named)
     if settings.get("_partial_"):
         return partial(target, *arguments, *positional, **keywords)
     for name in named:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import ast
 import os
 import re
 import sys
+from functools import cache
 from importlib.util import find_spec
 from itertools import pairwise
 from pathlib import Path
@@ -16,7 +18,7 @@ from afdm_torch.cli.arguments import FOLDER_FLAGS, named_folders
 from afdm_torch.cli.config_folders import YAML_SUFFIXES, options
 from afdm_torch.data_folders import CONFIG_FOLDER
 from afdm_torch.dotted_keys import flatten
-from afdm_torch.errors import InputError, check_choice, did_you_mean
+from afdm_torch.errors import InputError, check_argument, check_choice, did_you_mean, under_key
 
 _COMMANDS = ("eval", "train", "export", "transmit", "receive")
 _RUN_FLAGS = ("-m", "--multirun", *FOLDER_FLAGS)
@@ -57,6 +59,9 @@ def check_spelling(config_name: str, arguments: list[str]) -> None:
         top, *inner = key.split(".")
         if top == "hydra" or (not inner and any((folder / top).is_dir() for folder in folders)):
             continue
+        if top == "trainer" and top in known and inner and (taken := _trainer_arguments()):
+            with under_key(top):
+                check_argument(inner[0], taken)
         if adds:
             if top not in known:
                 check_top_key(config_name, top, is_typed=True)
@@ -85,6 +90,25 @@ def no_such_key(config_name: str, key: str) -> InputError:
     """The error for setting a key that the config lacks."""
     hint = did_you_mean(key, _dotted_keys(config_name))
     return InputError(f"no such key{hint}; --cfg job lists them all", key)
+
+
+@cache
+def _trainer_arguments() -> list[str]:
+    """Read from Lightning's source, as importing it takes seconds. Empty if that fails."""
+    lightning = find_spec("lightning")
+    try:
+        source = Path(str(lightning and lightning.origin)).parent / "pytorch/trainer/trainer.py"
+        tree = ast.parse(source.read_bytes())
+    except (OSError, SyntaxError):
+        return []
+    return [
+        argument.arg
+        for kind in tree.body
+        if isinstance(kind, ast.ClassDef) and kind.name == "Trainer"
+        for method in kind.body
+        if isinstance(method, ast.FunctionDef) and method.name == "__init__"
+        for argument in (*method.args.args[1:], *method.args.kwonlyargs)
+    ]
 
 
 def _may_occur(name: str, arguments: str, folders: list[Path]) -> bool:

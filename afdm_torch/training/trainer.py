@@ -16,7 +16,7 @@ from lightning.pytorch.plugins import CheckpointIO, TorchCheckpointIO
 from lightning.pytorch.plugins.environments import ClusterEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from afdm_torch.errors import InputError, check_choice, check_integer, check_kind
+from afdm_torch.errors import InputError, check_argument, check_integer, check_kind
 from afdm_torch.learned.checkpoints import write_checkpoint
 from afdm_torch.training.data import EPOCH_BATCHES
 from afdm_torch.training.folder import RunFolder
@@ -48,8 +48,8 @@ def build_trainer(
 ) -> tuple[Trainer, int | None, int]:
     """Return the trainer, the run's number of steps if it has an end, and an epoch's batches."""
     allowed = [name for name in inspect.signature(Trainer.__init__).parameters if name != "self"]
-    for name in arguments.keys() - set(allowed):
-        check_choice(name, name, allowed)
+    for name in arguments:
+        check_argument(name, allowed)
     given = {k: v for k, v in arguments.items() if v is not None or k == "gradient_clip_val"}
     settings, folder = _DEFAULTS | given, files.last.parent
     if str(settings.get("precision", 32)) not in ("32", "32-true", "64", "64-true"):

@@ -20,6 +20,7 @@ MISSPELT = {
     "evaluate iqi.tx.phase=1": "did you mean iqi.tx.phase_deg?",
     "evaluate waveform=ofdn": "did you mean ofdm?",
     "evaluate trainer.max_steps=3": "is a key of afdm-train",
+    "train trainer.max_steps=3 trainer.max_epoch=3": "did you mean max_epochs?",
     "train +modle=x": "did you mean model?",
     "iq correct a b --overwirte": "--overwirte",
     "plot a --metirc ber": "--metirc",
@@ -118,10 +119,12 @@ def test_keys_that_may_be_right_are_left_to_hydra(line, tmp_path, monkeypatch):
     check_spelling("eval", normalise(line.split()))
 
 
-def test_the_message_is_the_one_that_follows_composing(command):
+@pytest.mark.parametrize("line", ["eval waveform.sise=3", "train trainer.max_step=3"])
+def test_the_message_is_the_one_that_follows_composing(line, command):
+    name, *arguments = line.split()
     with pytest.raises(afdm_torch.InputError) as early:
-        check_spelling("eval", ["waveform.sise=3"])
-    assert command("afdm-eval waveform.sise=3", fails=True) == f"error: {early.value}\n"
+        check_spelling(name, normalise(arguments))
+    assert command(f"afdm-{line}", fails=True) == f"error: {early.value}\n"
 
 
 def test_a_users_plugin_leaves_all_keys_to_hydra(tmp_path, monkeypatch):
