@@ -8,7 +8,7 @@ from torch import Tensor
 from afdm_torch.fusion.decorator import FEWEST_FRAMES, may_fuse
 
 # Longer frames leave the kernel's cache.
-_KERNEL_SIZES = {2**power for power in range(4, 12)}
+KERNEL_SIZES = {2**power for power in range(4, 12)}
 
 
 def chirped_fft(values: Tensor, before: Tensor, after: Tensor, inverse: bool) -> Tensor:
@@ -17,7 +17,7 @@ def chirped_fft(values: Tensor, before: Tensor, after: Tensor, inverse: bool) ->
     is_batch = values.shape[-1:] == (size,) and values.numel() >= FEWEST_FRAMES * size
     is_fixed = not (torch.is_grad_enabled() and (before.requires_grad or after.requires_grad))
     is_single = values.dtype == torch.complex64
-    if is_single and is_batch and is_fixed and size in _KERNEL_SIZES and may_fuse(given):
+    if is_single and is_batch and is_fixed and size in KERNEL_SIZES and may_fuse(given):
         from afdm_torch.simd.fft import KernelFFT, transform
 
         return (KernelFFT.apply if values.requires_grad else transform)(*given, inverse)

@@ -191,6 +191,14 @@ class OCDM(Waveform):
         return _turns(-bins * (bins - self.size % 2) / (2 * self.size)).to(like.dtype.to_complex())
 
 
+def chirp_before_fft(waveform: Waveform, like: Tensor) -> Tensor | None:
+    """c, if `demodulate(r)` is the FFT of c·r up to a phase on each symbol."""
+    method = getattr(waveform.demodulate, "__func__", None)  # A subclass may have its own.
+    if isinstance(waveform, AFDM) and method is AFDM.demodulate:
+        return waveform._chirp(-waveform.c1, like)
+    return like.new_ones(waveform.size) if method is OFDM.demodulate else None
+
+
 def _chirp_rate(key: str, rate: float | Tensor | None, default: float) -> float | Tensor:
     if rate is None:
         return default

@@ -17,7 +17,7 @@ from afdm_torch.link.taps import Taps, convolve
 from afdm_torch.receivers.chunking import in_chunks
 from afdm_torch.receivers.known_offset import offset_of
 from afdm_torch.seeding import seeded_generator, uniform
-from afdm_torch.solvers.least_squares import posterior
+from afdm_torch.solvers.least_squares import echo_posterior, echoes
 from afdm_torch.tensors import cast, device_of, energy, phasor, scale
 
 _MAX_COEFFICIENTS = 256
@@ -116,13 +116,11 @@ class ChannelEstimator:
             noise.device,
         )
 
-        def solve(target: Tensor, sent: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-            return posterior(self._responses(sent, shapes), target, weights)
+        def solve(samples: Tensor, sent: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+            return echo_posterior(waveform, sent, shapes, samples, weights)
 
         weights = _weights(noise, doubt, leakage)
-        coefficients, variances = in_chunks(
-            solve, shapes.numel(), waveform.demodulate(samples), sent, weights
-        )
+        coefficients, variances = in_chunks(solve, shapes.numel(), samples, sent, weights)
         response = _expanded(coefficients.unflatten(-1, shapes.shape[:2]), gains, basis)
         error = (variances * powers).sum(-1, keepdim=True) + _MODEL_ERROR
         if has_decisions:
@@ -137,10 +135,6 @@ class ChannelEstimator:
         stream = waveform.add_prefix(waveform.modulate(symbols), len(self._shapes) - 1 + memory)
         return stream if tx is None else tx(stream)
 
-    def _responses(self, sent: Tensor, shapes: Tensor) -> Tensor:
-        """What each coefficient alone would demodulate to, `[..., (L + 1)·Q, N]`."""
-        return self._format.waveform.demodulate(_echoes(sent, shapes))
-
     def _measure_leakage(self) -> Tensor:
         """The mean power that unit data put on each demodulated symbol, `[N]`."""
         generator = seeded_generator(0, "leakage")
@@ -151,18 +145,9 @@ class ChannelEstimator:
         total = torch.zeros(size, dtype=torch.float64, device=device)
         for _ in range(_LEAKAGE_PROBES):
             data = is_data * phasor(2 * math.pi * uniform(size, generator=generator).double())
-            total += energy(
-                self._responses(self._stream(data.to(device), None), self._shapes.to(device))
-            ).sum(0)
+            columns = echoes(self._stream(data.to(device), None), self._shapes.to(device))
+            total += energy(self._format.waveform.demodulate(columns)).sum(0)
         return total / _LEAKAGE_PROBES
-
-
-@fused
-def _echoes(sent: Tensor, shapes: Tensor) -> Tensor:
-    size = shapes.shape[-1]
-    start = sent.shape[-1] - size
-    delayed = [sent[..., start - lag : start - lag + size] for lag in range(len(shapes))]
-    return (torch.stack(delayed, -2)[..., None, :] * shapes).flatten(-3, -2)
 
 
 @fused

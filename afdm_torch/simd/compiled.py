@@ -21,7 +21,7 @@ inner = njit(nogil=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_
 def entry_point(function: Any) -> Any:
     """Compile a function that Python calls, and keep the result on disk."""
     # numba's cache watches the function's file only, so the name stands for those it builds on.
-    names = ("algebra.py", "compiled.py", "lanes.py", "recursions.py")
+    names = ("algebra.py", "compiled.py", "fft.py", "lanes.py", "recursions.py")
     sources = (Path(__file__).with_name(name).read_bytes() for name in names)
     function.__qualname__ += f"_{zlib.crc32(b''.join(sources)):x}"
     try:

@@ -42,7 +42,7 @@ class KernelFFT(torch.autograd.Function):
 def transform(values: Tensor, before: Tensor, after: Tensor, inverse: bool) -> Tensor:
     """`KernelFFT` without a gradient."""
     size, result = values.shape[-1], values.new_empty(values.shape)
-    shared = (*_tables(size, inverse), *map(flat, (before, after, values, result)))
+    shared = (*tables(size, inverse), *map(flat, (before, after, values, result)))
 
     def run_range(start: int, stop: int) -> None:
         _transform(start, stop, *shared, workspace((2, size, 2), torch.float32))
@@ -53,7 +53,7 @@ def transform(values: Tensor, before: Tensor, after: Tensor, inverse: bool) -> T
 
 
 @lru_cache(maxsize=64)
-def _tables(size: int, inverse: bool) -> tuple[np.ndarray, np.ndarray]:
+def tables(size: int, inverse: bool) -> tuple[np.ndarray, np.ndarray]:
     """The roots of unity, and where the butterflies leave each bin."""
     bins, bits = np.arange(size), size.bit_length() - 1
     roots = np.exp(-2j * np.pi * bins / size).astype(np.complex64).view(np.float32)
@@ -63,7 +63,7 @@ def _tables(size: int, inverse: bool) -> tuple[np.ndarray, np.ndarray]:
 
 
 @inner
-def _butterflies(roots: Array, lanes: Array) -> None:
+def butterflies(roots: Array, lanes: Array) -> None:
     """Decimate in frequency, two stages at a time, which leaves the bins in bit-reversed order."""
     size = span = lanes.shape[0]
     while span >= 4:
@@ -106,7 +106,7 @@ def _transform(
         gather(values, 2 * size, first, 0, samples.ravel())
         for n in range(size):
             store(samples, (n,), load(samples, (n,)) * splat(before, n))
-        _butterflies(roots, samples)
+        butterflies(roots, samples)
         for k in range(size):
             store(bins, (k,), load(samples, (places[k],)) * splat(scaled, k))
         scatter(result, 2 * size, first, 0, bins.ravel())

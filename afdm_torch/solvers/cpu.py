@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from afdm_torch.simd.arrays import flat, workspace
+from afdm_torch.simd.fft import tables
 from afdm_torch.simd.lanes import LANES
 from afdm_torch.solvers import kernel, normal_equations
 from afdm_torch.solvers.blocked import blocked_solve, differentiable_gradients
@@ -19,8 +20,6 @@ from afdm_torch.threads import share_frames
 
 # Band entries below which waking another thread costs more than it saves.
 _ENTRIES_PER_THREAD = 200_000
-# Samples of each column that are in lanes at a time.
-_TILE = 64
 
 
 class KernelSolve(torch.autograd.Function):
@@ -93,33 +92,56 @@ class ShiftedSolve(torch.autograd.Function):
         return None, -to_side * solution, to_side
 
 
-def fit_coefficients(
+def fit_columns(
     columns: Tensor, target: Tensor, weights: Tensor, loading: float
 ) -> tuple[Tensor, Tensor]:
     """`least_squares.posterior` in single precision, without a gradient."""
-    frames, count, _ = columns.shape
+    inputs, span = tuple(map(flat, (columns, target, weights))), normal_equations.SPAN
+    return _fit(normal_equations.fit_columns, loading, inputs, columns.shape, span, (span,))
+
+
+def fit_echoes(
+    stream: Tensor, samples: Tensor, weights: Tensor, shapes: Tensor, chirp: Tensor, loading: float
+) -> tuple[Tensor, Tensor]:
+    """`least_squares.echo_posterior` likewise, for the FFT behind a chirp."""
+    (frames, length), (taps, per_tap, size) = stream.shape, shapes.shape
+    chirp = chirp * size**-0.5
+    factors = torch.cat([shapes.flatten(0, 1) * chirp, chirp[None]])
+    lags = np.arange(taps).repeat(per_tap)
+    inputs = (*map(flat, (stream, samples, weights, factors)), lags, *tables(size, False))
+    # Rows whose length is a power of 2 would all compete for the same cache sets.
+    shape, row = (frames, len(lags), size), size + 1
+    return _fit(normal_equations.fit_echoes, loading, inputs, shape, row, (size,), (2, length, 2))
+
+
+def _fit(
+    function: Callable[..., None],
+    loading: float,
+    inputs: tuple[np.ndarray, ...],
+    shape: Sequence[int],
+    row: int,
+    *more_work: tuple[int, ...],
+) -> tuple[Tensor, Tensor]:
+    """Fit columns of this `shape`, of which `row` samples each are in lanes at a time."""
+    frames, count, size = shape
     padded = count + 1 + -(count + 1) % normal_equations.BLOCK
     mean = torch.empty(frames, count, dtype=torch.complex128, device="cpu")
     variance = torch.empty(frames, count, dtype=torch.float64, device="cpu")
-    shared = (
-        loading,
-        tuple(map(flat, (columns, target, weights))),
-        (flat(mean), flat(variance)),
-    )
+    shared = (loading, inputs, (flat(mean), flat(variance)))
 
     def run_range(start: int, stop: int) -> None:
-        single = ((padded, _TILE, 2), (_TILE,), (padded, padded, 2))
+        single = ((padded, padded, 2), (padded, row, 2), *more_work)
         double = ((count, count, 2), (1, count, 2), (count, 2), (count,))
-        normal_equations.fit(
+        function(
             start,
             stop,
             *shared,
-            tuple(workspace(shape, torch.float32) for shape in single),
-            tuple(workspace(shape, torch.float64) for shape in double),
+            tuple(workspace(one, torch.float32) for one in single),
+            tuple(workspace(one, torch.float64) for one in double),
         )
 
-    share_frames(run_range, frames, columns.numel() // _ENTRIES_PER_THREAD, LANES)
-    return mean.to(columns.dtype), variance.to(weights.dtype)
+    share_frames(run_range, frames, frames * count * size // _ENTRIES_PER_THREAD, LANES)
+    return mean.to(torch.complex64), variance.float()
 
 
 def _run(

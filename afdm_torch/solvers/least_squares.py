@@ -5,7 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from afdm_torch.fusion.decorator import FEWEST_FRAMES, may_fuse
+from afdm_torch.fusion.decorator import FEWEST_FRAMES, fused, may_fuse
+from afdm_torch.link.fourier import KERNEL_SIZES
+from afdm_torch.link.waveform import Waveform
+from afdm_torch.link.waveforms import chirp_before_fft
 from afdm_torch.tensors import scale
 
 # A share of the diagonal, added to it, that outweighs the rounding of the products.
@@ -29,13 +32,10 @@ def posterior(columns: Tensor, target: Tensor, weights: Tensor) -> tuple[Tensor,
 
     `columns` are `[frames, K, N]`, and `weights` are 1 over the noise's deviation, `[frames, N]`.
     """
-    given = (columns, target, weights)
-    is_single = [one.dtype for one in given] == [torch.complex64, torch.complex64, torch.float32]
-    needs_gradient = torch.is_grad_enabled() and any(one.requires_grad for one in given)
-    if is_single and len(columns) >= FEWEST_FRAMES and not needs_gradient and may_fuse(given):
-        from afdm_torch.solvers.cpu import fit_coefficients
+    if _suit_a_kernel(columns.shape[-1], columns, target, weights):
+        from afdm_torch.solvers.cpu import fit_columns
 
-        return fit_coefficients(columns, target, weights, _LOADING)
+        return fit_columns(columns, target, weights, _LOADING)
     columns, target = scale(columns, weights[..., None, :]), scale(target, weights)
     # Single precision would lose the prior's I beside the weight of the data.
     gram = (columns.conj_physical() @ columns.mT).to(torch.complex128)
@@ -44,3 +44,38 @@ def posterior(columns: Tensor, target: Tensor, weights: Tensor) -> tuple[Tensor,
     matched = (columns * target.conj_physical()[..., None, :]).sum(-1).conj()
     mean = (covariance @ matched.to(covariance)[..., None])[..., 0]
     return mean.to(columns.dtype), covariance.diagonal(0, -2, -1).real.to(weights.dtype)
+
+
+def echo_posterior(
+    waveform: Waveform, stream: Tensor, shapes: Tensor, samples: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The `posterior` if the columns are the `echoes`, and they and `samples` are demodulated."""
+    size = waveform.size
+    has_prefix = stream.shape[-1] >= size + len(shapes) - 1
+    chirp = chirp_before_fft(waveform, samples) if size in KERNEL_SIZES and has_prefix else None
+    if chirp is not None and _suit_a_kernel(size, stream, samples, weights, shapes, chirp):
+        from afdm_torch.solvers.cpu import fit_echoes
+
+        return fit_echoes(stream, samples, weights, shapes, chirp, _LOADING)
+    columns = waveform.demodulate(echoes(stream, shapes))
+    return posterior(columns, waveform.demodulate(samples), weights)
+
+
+@fused
+def echoes(stream: Tensor, shapes: Tensor) -> Tensor:
+    """A stream with its prefix, delayed by l and times shapes[l, q]: `[..., (L + 1)·Q, N]`."""
+    size = shapes.shape[-1]
+    start = stream.shape[-1] - size
+    delayed = [stream[..., start - lag : start - lag + size] for lag in range(len(shapes))]
+    return (torch.stack(delayed, -2)[..., None, :] * shapes).flatten(-3, -2)
+
+
+def _suit_a_kernel(
+    size: int, source: Tensor, target: Tensor, weights: Tensor, *rest: Tensor
+) -> bool:
+    given = (source, target, weights, *rest)
+    # A kernel checks no bounds, whereas torch names a wrong shape.
+    is_batch = target.shape == weights.shape == (len(source), size) and len(source) >= FEWEST_FRAMES
+    is_single = source.dtype == target.dtype == torch.complex64 and weights.dtype == torch.float32
+    needs_gradient = torch.is_grad_enabled() and any(one.requires_grad for one in given)
+    return is_batch and is_single and not needs_gradient and may_fuse(given)
