@@ -21,6 +21,7 @@ from omegaconf.errors import OmegaConfBaseException
 from afdm_torch.cli.config_files import install_text_source, user_folders
 from afdm_torch.cli.failure import clean_failure, plain_warnings
 from afdm_torch.cli.keys import check_top_key, no_such_key, top_keys
+from afdm_torch.cli.loading import lasting_imports
 from afdm_torch.errors import InputError
 from afdm_torch.signals import handlers_kept, raise_on_sigterm
 
@@ -45,7 +46,9 @@ def _run_job(config_name: str, job_module: str, config: DictConfig) -> None:
         plain_warnings(),
     ):
         _check_keys(config, config_name)
-        folder, job = _folder(config), import_module(job_module)
+        folder = _folder(config)
+        with lasting_imports():
+            job = import_module(job_module)
         # Users' own receivers are imported from beside their configs, or from the current folder.
         importable = [*map(str, user_folders()), str(Path.cwd())]
         sys.path.extend(place for place in importable if place not in sys.path)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from afdm_torch.cli.failure import clean_failure
+from afdm_torch.cli.loading import lasting_imports
 from afdm_torch.formats.names import FORMATS
 
 _MEASURE_EXAMPLES = """\
@@ -28,7 +29,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         # A file's name need not fit the terminal's encoding.
         sys.stdout.reconfigure(errors="backslashreplace")
     with clean_failure():
-        from afdm_torch.cli.jobs.iq import run
+        with lasting_imports():
+            from afdm_torch.cli.jobs.iq import run
 
         run(arguments)
 

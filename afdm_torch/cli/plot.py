@@ -6,6 +6,7 @@ import argparse
 from pathlib import Path
 
 from afdm_torch.cli.failure import clean_failure
+from afdm_torch.cli.loading import lasting_imports
 from afdm_torch.errors import InputError
 
 _EXAMPLES = """examples:
@@ -49,8 +50,9 @@ def main() -> None:
         if arguments.output.suffix.lower() not in (".png", ".pdf", ".svg"):
             raise InputError("must end in .png, .pdf or .svg", "--output")
 
-        from afdm_torch.cli.runs import comparison_figure, find_runs
-        from afdm_torch.evaluation.figures import save_figure
+        with lasting_imports():
+            from afdm_torch.cli.runs import comparison_figure, find_runs
+            from afdm_torch.evaluation.figures import save_figure
 
         figure = comparison_figure(
             find_runs(arguments.runs),

@@ -7,6 +7,7 @@ from importlib.util import find_spec
 import pytest
 from hydra import compose, initialize_config_module
 from hydra.core.hydra_config import HydraConfig
+from omegaconf import OmegaConf
 
 from afdm_torch import InputError, StopRule
 from afdm_torch.cli.build import build, section
@@ -71,8 +72,10 @@ def pairwise_cover():
 def composed(command, overrides):
     with initialize_config_module("afdm_torch.conf", version_base="1.3"):
         config = compose(command, overrides.split(), return_hydra_config=True)
-        HydraConfig.instance().set_config(config)
-        return compose(command, overrides.split())
+    HydraConfig.instance().set_config(config)
+    config = OmegaConf.masked_copy(config, [key for key in config if key != "hydra"])
+    OmegaConf.set_struct(config, True)
+    return config
 
 
 @pytest.mark.parametrize("overrides", list(pairwise_cover()))

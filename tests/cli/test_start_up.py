@@ -1,5 +1,6 @@
 """What is loaded by the time that a command answers, and the check of keys without Hydra."""
 
+import gc
 import json
 import pickle
 import subprocess
@@ -11,6 +12,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 import afdm_torch
 from afdm_torch.cli.arguments import normalise, quoted
 from afdm_torch.cli.keys import check_spelling, hydra_may_be_extended
+from afdm_torch.cli.loading import lasting_imports
 
 HELPED = ("evaluate", "train", "export", "transmit", "receive", "plot", "iq", "iq measure")
 MISSPELT = {
@@ -87,6 +89,18 @@ def test_each_step_loads_only_what_it_needs(steps):
         assert message in printed, step
         assert not unwanted & set(loaded), step
     assert all(steps[f"{name} --help"][0].count("\n") < 35 for name in HELPED)
+
+
+@pytest.mark.parametrize("is_first", [True, False])
+def test_the_collector_pauses_for_a_commands_own_imports_only(is_first, monkeypatch):
+    frozen = []
+    monkeypatch.setattr(gc, "freeze", lambda: frozen.append(gc.isenabled()))
+    if is_first:
+        monkeypatch.delitem(sys.modules, "torch")
+    with pytest.raises(ImportError), lasting_imports():
+        raise ImportError
+    assert gc.isenabled()
+    assert frozen == ([False] if is_first else [])
 
 
 def test_the_package_lists_and_pickles_its_names():
