@@ -11,18 +11,20 @@ settings.register_profile("quick", max_examples=25, deadline=None, derandomize=T
 settings.load_profile("quick")
 # The suite runs in one process for each core.
 torch.set_num_threads(1)
+gc.disable()  # until the tests are collected
 
 
 def pytest_collection_finish():
     # Otherwise every full collection walks all of torch's and Lightning's objects.
     gc.freeze()
     gc.set_threshold(50_000)
+    gc.enable()
     keep_freed_memory()
 
 
 @pytest.fixture(autouse=True)
 def _seeded():
-    torch.manual_seed(0)
+    torch.default_generator.manual_seed(0)
 
 
 @pytest.fixture
