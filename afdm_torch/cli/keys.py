@@ -88,7 +88,11 @@ def check_top_key(config_name: str, key: str, is_typed: bool) -> None:
 
 def no_such_key(config_name: str, key: str) -> InputError:
     """The error for setting a key that the config lacks."""
-    hint = did_you_mean(key, _dotted_keys(config_name))
+    keys, name = _dotted_keys(config_name), key.rpartition(".")[2]
+    if key in keys and name != key:
+        hint = f" in the chosen {key.partition('.')[0]}"
+    else:  # The right name in the wrong group is likelier than a typo.
+        hint = did_you_mean(key, [one for one in keys if one.endswith(f".{name}")] or keys)
     return InputError(f"no such key{hint}; --cfg job lists them all", key)
 
 

@@ -30,7 +30,8 @@ MISSPELT = {
 }
 COMPOSED = {
     "train --cfg job --resolve": "memory: 0",
-    "evaluate waveform=ofdm waveform.c1=1": "no such key",
+    "evaluate waveform=ofdm waveform.c1=1": "no such key in the chosen waveform;",
+    "evaluate waveform.max_delay=3": "no such key (did you mean channel.max_delay?)",
     "evaluate output_dir=null": "must be a folder's path",
 }
 # One process takes the steps from the lightest to the heaviest, and notes what each has loaded.
