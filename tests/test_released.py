@@ -1,7 +1,8 @@
-"""Programs written against release 0.1 keep running, and its seeds keep their frames."""
+"""Programs written against a release keep running, and its seeds keep their frames."""
 
 import dataclasses
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -12,15 +13,20 @@ from tests import released
 from tests.oracles import frames_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:AFDM loses full diversity")
-RELEASE = json.loads((Path(__file__).parent / "fixtures/release_0.1.json").read_text())
+FIRST, SECOND = (
+    json.loads((Path(__file__).parent / f"fixtures/release_{commit}.json").read_text())
+    for commit in ("78e91b7", "4541692")
+)
+EACH_RELEASE = pytest.mark.parametrize("release", [FIRST, SECOND], ids=["78e91b7", "4541692"])
 # None now means "the link's size", which is 64 wherever the old default was accepted.
 WIDENED = {("afdm_torch.TDLChannel", "size")}
 
 
-def test_every_released_name_takes_its_released_arguments():
+@EACH_RELEASE
+def test_every_released_name_takes_its_released_arguments(release):
     current = released.public_names()
-    assert [name for name in RELEASE["names"] if name not in current] == []
-    for name, old in RELEASE["names"].items():
+    assert [name for name in release["names"] if name not in current] == []
+    for name, old in release["names"].items():
         if old is None or [kind for _, kind, _ in old] == ["VAR_POSITIONAL", "VAR_KEYWORD"]:
             continue
         new = {key: (place, *rest) for place, (key, *rest) in enumerate(current[name])}
@@ -31,12 +37,51 @@ def test_every_released_name_takes_its_released_arguments():
         assert all(default or "VAR" in kind for _, kind, default in new.values()), name
 
 
-@pytest.mark.parametrize("name", RELEASE["links"])
-def test_a_released_link_gives_the_same_frames_and_llrs(name):
-    old, new = RELEASE["links"][name], released.behaviour(released.links()[name])
+@EACH_RELEASE
+@pytest.mark.parametrize("name", FIRST["links"])
+def test_a_released_link_gives_the_same_frames_and_llrs(release, name):
+    old, new = release["links"][name], released.behaviour(released.links()[name])
     assert json.loads(json.dumps(new["description"])) == old["description"]
     assert new["samples"] == pytest.approx(old["samples"], abs=1e-5)
     assert new["llrs"] == pytest.approx(old["llrs"], rel=2e-3, abs=2e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*outside its training range")
+@pytest.mark.parametrize("name", SECOND["later_links"])
+def test_later_parts_and_shipped_weights_give_the_same_frames_and_llrs(name):
+    old, new = SECOND["later_links"][name], released.later_behaviour(released.later_links()[name])
+    assert json.loads(json.dumps(new["description"])) == old["description"]
+    assert new["samples"] == pytest.approx(old["samples"], abs=1e-5)
+    for receiver, llrs in old["llrs"].items():
+        assert new["llrs"][receiver] == pytest.approx(llrs, rel=5e-3, abs=5e-3), receiver
+
+
+def test_every_released_config_file_keeps_its_keys_and_targets():
+    current = released.configs()
+    for file, keys in SECOND["configs"].items():
+        assert set(keys) <= set(current[file]), file
+
+
+def test_shipped_checkpoints_keep_their_names_and_weights():
+    current = released.checkpoints()
+    assert {name: current[name] for name in SECOND["checkpoints"]} == pytest.approx(
+        SECOND["checkpoints"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "flags"),
+    [
+        ("afdm-iq measure", "columns config format json plot recording sample-rate variable"),
+        ("afdm-iq correct", "columns format overwrite recording sample-rate variable"),
+        ("afdm-plot", "metric output receivers size snr-db x"),
+    ],
+)
+def test_released_flags_are_still_offered(command, capsys, line, flags):
+    with pytest.raises(SystemExit):
+        command(f"{line} --help")
+    offered = re.findall(r"--([a-z-]+)", capsys.readouterr().out)
+    assert set(flags.split()) <= set(offered)
 
 
 def test_impairments_are_still_values():

@@ -1,18 +1,22 @@
 """Files of every version keep opening. Add fixtures for new versions; never redo these."""
 
+import json
 import shutil
+from functools import partial
 from pathlib import Path
 
 import pytest
+import torch
 
-from afdm_torch import FrameFile, Link, Results, load_receiver
+from afdm_torch import FrameFile, FrontEndGenie, LearnedCascade, Link, Results, load_receiver
 from afdm_torch.cli.runs import find_runs
 from afdm_torch.learned.checkpoints import read_checkpoint
 from afdm_torch.link.source import Simulation
-from afdm_torch.training import FramesDataModule, Recipe
+from afdm_torch.training import FramesDataModule, Recipe, train
 from afdm_torch.training.validation import Scores
 
 FIXTURES = Path(__file__).parent / "fixtures"
+STORED = FIXTURES / "stored_4541692"
 EVALUATION = "afdm-eval receivers=[cascade,vamp] snr_db=10 stop.precision=0"
 TRAINING = (
     "afdm-train model=learned_unfolded model.layers=2 model.width=4 recipe.batch_size=8 "
@@ -64,3 +68,56 @@ def test_version_2_files_open_and_go_on(command):
     assert [p.bit_errors for p in old] == pytest.approx([p.bit_errors for p in new], abs=3)
     points = FrameFile(FIXTURES / "frames_v2.npz").frame_format.constellation.points()
     assert points.tolist() == pytest.approx([2**0.5 * point for point in (0.6, -0.6, 0.8j, -0.8j)])
+
+
+@pytest.fixture
+def stored(command):
+    """What 4541692 stored, in the current folder, beside the configs that it was made with."""
+    shutil.copytree(STORED, ".", dirs_exist_ok=True)
+    shutil.copytree(FIXTURES.parents[1] / "examples/own_parts", "parts")
+
+
+def test_a_run_with_nested_and_calibrated_receivers_extends(command, stored):
+    line = (
+        "afdm-eval --config-dir parts impairments=[rapp,dc_offset] snr_db=10 stop.precision=0 "
+        "receivers=[cascade_mrc,fir_cascade,front_end_em,front_end_genie,training/best.ckpt] "
+        "receiver.front_end_em.without=[filters] receiver.front_end_em.iterations=3 "
+        "receiver.front_end_genie.iterations=3 stop.max_frames=48"
+    )
+    before = Results.from_csv("evaluation/results.csv").points
+    command(f"{line} output_dir=evaluation")
+    for old, new in zip(before, Results.from_csv("evaluation/results.csv").points, strict=True):
+        assert (old.frames, new.frames) == (40, 48)
+        assert old.bit_errors <= new.bit_errors < 2 * old.bit_errors
+
+
+def test_training_runs_with_nested_parts_and_own_schedules_resume(command, stored, capsys):
+    assert "resuming at step 2" in command(
+        "afdm-train --config-dir parts model=compensated scheduler=plateau recipe.batch_size=8 "
+        "recipe.validation_snr_db=10 recipe.validation_frames=8 trainer.max_steps=3 "
+        "output_dir=training"
+    )
+    link, recipe = Link(), Recipe(batch_size=8, validation_snr_db=10, validation_frames=8)
+    scheduler = partial(torch.optim.lr_scheduler.StepLR, step_size=1)
+    receiver, trainer = LearnedCascade(link.frame_format), {"max_steps": 3}
+    train(receiver, link, "step_lr", recipe=recipe, trainer=trainer, scheduler=scheduler)
+    assert "resuming at step 2" in capsys.readouterr().out
+
+
+def test_stored_frames_still_tell_a_genie_the_hardware():
+    file = FrameFile(STORED / "frames.npz")
+    frames = file.probe()
+    assert frames.observation.hardware.dc.abs().flatten().tolist() == pytest.approx([0.1] * 4)
+    llrs = FrontEndGenie(file.frame_format)(frames.observation)
+    assert ((llrs > 0) != frames.bits).float().mean() < 0.02
+
+
+def test_a_reception_is_reported_as_it_was(command, stored):
+    burst = FIXTURES / "burst_v1"
+    command(f"afdm-receive burst={burst} recording={burst}/burst.cs8 output_dir=again")
+    old, new = (json.loads(Path(f"{x}/report.json").read_text()) for x in ("reception", "again"))
+    assert old.keys() <= new.keys()
+    for key, value in old["copies"][0].items():
+        assert new["copies"][0][key] == pytest.approx(value, abs=0.05), key
+    old, new = (FrameFile(f"{x}/frames.npz").probe() for x in ("reception", "again"))
+    torch.testing.assert_close(new.observation.samples, old.observation.samples, atol=1e-3, rtol=0)
