@@ -28,6 +28,7 @@ lint: .venv/.development
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
 
 wheel-check: .venv/.development
 	$(BIN)/python -m build --outdir dist .

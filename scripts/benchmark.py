@@ -26,9 +26,9 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 import afdm_torch as afdm
-from afdm_torch.evaluation.plots import COLOURS, MARKERS, save_figure
-from afdm_torch.evaluation.results import markdown_table
-from afdm_torch.tensors import keep_freed_memory
+from afdm_torch.core.tensors import keep_freed_memory
+from afdm_torch.evaluation.reports.figures import COLOURS, MARKERS, save_figure
+from afdm_torch.evaluation.reports.tables import markdown_table
 
 ROOT = Path(__file__).resolve().parents[1]
 SNR_DB = 15.0

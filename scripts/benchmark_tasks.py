@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 import afdm_torch as afdm
-from afdm_torch.tensors import keep_freed_memory
+from afdm_torch.core.tensors import keep_freed_memory
 
 # A call that returns a BER or a loss, by which checkouts are compared, and its number of frames.
 Task = tuple[Callable[[], float], int]

@@ -11,7 +11,7 @@ from torch import Tensor
 
 import afdm_torch as afdm
 from afdm_torch.cli.failure import clean_failure
-from afdm_torch.evaluation.tables import markdown_table
+from afdm_torch.evaluation.reports.tables import markdown_table
 
 
 def distance(bits: Tensor, frames: afdm.Frames, frame_format: afdm.FrameFormat) -> Tensor:

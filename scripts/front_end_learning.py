@@ -15,7 +15,7 @@ from hydra import compose, initialize_config_module
 
 import afdm_torch as afdm
 from afdm_torch.cli.build import build_link
-from afdm_torch.evaluation.tables import markdown_table
+from afdm_torch.evaluation.reports.tables import markdown_table
 from afdm_torch.training import Recipe, train
 
 CALIBRATION_FRAMES, CALIBRATION_SNR_DB = 1024, 24

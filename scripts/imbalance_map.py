@@ -9,7 +9,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 import afdm_torch as afdm
-from afdm_torch.evaluation.plots import save_figure
+from afdm_torch.evaluation.reports.figures import save_figure
 
 SNR_DB = 15.0
 AMPLITUDES_DB = (-1.5, -0.75, 0.0, 0.75, 1.5)

@@ -12,7 +12,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from afdm_torch.storage import write_text
+from afdm_torch.core.storage import write_text
 
 ROOT = Path(__file__).parents[1]
 MEASURED = re.compile(r"(<!-- measured (\S+)(?: without (\S+))? -->\n).*?(<!-- end -->)", re.DOTALL)

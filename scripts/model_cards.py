@@ -10,10 +10,10 @@ from hydra import compose, initialize_config_module
 
 import afdm_torch as afdm
 from afdm_torch.cli.build import build_link
-from afdm_torch.data_folders import CHECKPOINT_FOLDER
+from afdm_torch.core.data_folders import CHECKPOINT_FOLDER
+from afdm_torch.core.storage import write_text
 from afdm_torch.learned.checkpoints import read_checkpoint
 from afdm_torch.learned.models import shipped_checkpoints
-from afdm_torch.storage import write_text
 
 SYMBOLS_PER_POINT = 2**20
 HEADER = """# Model cards

@@ -19,16 +19,16 @@ import torch
 from scipy.stats import binomtest, bootstrap
 
 import afdm_torch as afdm
-from afdm_torch.recordings.bursts.cutting import cut
-from afdm_torch.recordings.bursts.plot import save_reception_plot
-from afdm_torch.recordings.bursts.pulse import SPILL
-from afdm_torch.recordings.bursts.report import as_text
-from afdm_torch.recordings.bursts.stream import Stream, as_recording
-from afdm_torch.recordings.bursts.synchronisation import Synchroniser, Timing
+from afdm_torch.sdr.bursts.cutting import cut
+from afdm_torch.sdr.bursts.plot import save_reception_plot
+from afdm_torch.sdr.bursts.pulse import SPILL
+from afdm_torch.sdr.bursts.report import as_text
+from afdm_torch.sdr.bursts.stream import Stream, as_recording
+from afdm_torch.sdr.bursts.synchronisation import Synchroniser, Timing
 from afdm_torch.training import Recipe, train
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from tests.recordings.air import Air, write_cu8
+from tests.sdr.air import Air, write_cu8
 
 LEAD = 5000
 # channel_model's resampler reads this many samples ahead.

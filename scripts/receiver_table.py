@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 import afdm_torch as afdm
-from afdm_torch.evaluation.tables import markdown_table
+from afdm_torch.evaluation.reports.tables import markdown_table
 from afdm_torch.learned.models import MODELS
 
 

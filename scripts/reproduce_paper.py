@@ -22,12 +22,14 @@ from afdm_torch.analysis.spectra import plot_spectra, term_spectra
 from afdm_torch.cli.build import build_link, section
 from afdm_torch.cli.failure import clean_failure
 from afdm_torch.cli.receivers import build_receivers
-from afdm_torch.errors import check_choice, check_integer
-from afdm_torch.evaluation.plots import Curve, plot_curves, save_figure, snr_label
-from afdm_torch.evaluation.results import as_cell, markdown_table
+from afdm_torch.core.errors import check_choice, check_integer
+from afdm_torch.core.storage import write_text
+from afdm_torch.evaluation.reports.figures import save_figure
+from afdm_torch.evaluation.reports.plots import Curve, plot_curves, snr_label
+from afdm_torch.evaluation.reports.results_csv import as_cell
+from afdm_torch.evaluation.reports.tables import markdown_table
 from afdm_torch.evaluation.tally import MAX_FRAMES
 from afdm_torch.link.source import Simulation
-from afdm_torch.storage import write_text
 
 Row = dict[str, object]
 Drawn = tuple[Figure, list[Row], str]

@@ -9,7 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from afdm_torch.data_folders import CHECKPOINT_FOLDER
+from afdm_torch.core.data_folders import CHECKPOINT_FOLDER
 from afdm_torch.learned.models import shipped_checkpoints
 
 

@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from afdm_torch import BlindEM, DoublySelectiveChannel, Link, Radios, seeded_generator
-from afdm_torch.receivers.blind_em import Tuning
+from afdm_torch.receivers.iterative.blind_em import Tuning
 
 # Modulation, radios, paths, SNR in dB, frames. One path makes the two ends hard to tell apart.
 CASES = [

@@ -9,10 +9,10 @@ import json
 import torch
 
 import afdm_torch as afdm
+from afdm_torch.core.storage import write_text
+from afdm_torch.core.tensors import keep_freed_memory
 from afdm_torch.receivers.front_end.controls import NAMES
 from afdm_torch.receivers.front_end.schedules import SCHEDULES
-from afdm_torch.storage import write_text
-from afdm_torch.tensors import keep_freed_memory
 from afdm_torch.training import BitwiseCrossEntropy, warm_cosine
 
 RECEIVERS = {"blind": afdm.FrontEndEM, "genie": afdm.FrontEndGenie}

@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import settings
 
-from afdm_torch.tensors import keep_freed_memory
+from afdm_torch.core.tensors import keep_freed_memory
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

@@ -1,7 +1,6 @@
-"""Imports point one way, and an underscore keeps a name to its file."""
+"""An underscore keeps a name to its file."""
 
 import ast
-import graphlib
 import importlib.resources
 from pathlib import Path
 
@@ -28,29 +27,6 @@ FOREIGN = {
     "_normalize_file_name",
     "_fields",
 }
-
-
-def imports(tree):
-    for node in ast.walk(tree):
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("afdm_torch"):
-            for alias in node.names:
-                inner = f"{node.module}.{alias.name}"
-                yield inner if inner in TREES else node.module
-
-
-def test_neither_modules_nor_packages_import_in_a_circle():
-    modules = {name: set(imports(tree)) for name, tree in TREES.items()}
-    packages = {}
-    for name, used in modules.items():
-        if "." in name:
-            package = name.split(".")[1]
-            packages.setdefault(package, set()).update(
-                {one.split(".")[1] for one in used} - {package}
-            )
-    assert "link" in packages["receivers"]
-    assert not packages["formats"] & {"link", "receivers", "recordings", "frame_files"}
-    for graph in (modules, packages):
-        graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_no_file_uses_anothers_underscore_names():

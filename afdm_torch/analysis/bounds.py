@@ -18,11 +18,11 @@ from afdm_torch.analysis.events import (
 )
 from afdm_torch.analysis.inputs import SNRs, noise_variance_at
 from afdm_torch.analysis.pairwise import CRAIG_NODES, conditional_pep, exact_pep, paper_pep
-from afdm_torch.errors import InputError, check_integer
-from afdm_torch.link.channels import Paths
-from afdm_torch.link.imbalance import IQImbalance
+from afdm_torch.channels.models import Paths
+from afdm_torch.core.errors import InputError, check_integer
+from afdm_torch.hardware.mixer import IQImbalance
 from afdm_torch.link.link import Link
-from afdm_torch.tensors import energy
+from afdm_torch.phy.samples import energy
 
 MAX_TERMS = 2**19
 _MAX_ENTRIES = 2**28

@@ -7,7 +7,7 @@ from torch import Tensor
 from afdm_torch.analysis.inputs import SNRs, noise_variance_at
 from afdm_torch.analysis.levels import Levels
 from afdm_torch.analysis.pairwise import gaussian_tail
-from afdm_torch.link.constellation import Constellation
+from afdm_torch.phy.constellation import Constellation
 
 
 def awgn_ber(modulation: str, snr_db: SNRs) -> Tensor:

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from afdm_torch.analysis.inputs import check_mixers, check_paths, check_symbols
-from afdm_torch.link.channels import Paths
-from afdm_torch.link.imbalance import IQImbalance
-from afdm_torch.link.waveform import Waveform
-from afdm_torch.tensors import phasor
+from afdm_torch.channels.models import Paths
+from afdm_torch.hardware.mixer import IQImbalance
+from afdm_torch.phy.samples import phasor
+from afdm_torch.phy.waveform import Waveform
 
 
 def codeword_matrices(

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from afdm_torch.analysis.inputs import check_mixers, check_paths, check_plain_frames
-from afdm_torch.errors import InputError
-from afdm_torch.link.channels import AWGNChannel, DoublySelectiveChannel, Paths
-from afdm_torch.link.imbalance import IQImbalance
+from afdm_torch.channels.models import AWGNChannel, DoublySelectiveChannel, Paths
+from afdm_torch.core.errors import InputError
+from afdm_torch.core.seeding import seeded_generator
+from afdm_torch.core.tensors import cast, map_tensors
+from afdm_torch.hardware.mixer import IQImbalance
 from afdm_torch.link.link import Link
-from afdm_torch.seeding import seeded_generator
-from afdm_torch.tensors import cast, map_tensors
 
 DRAWS = 2**15
 

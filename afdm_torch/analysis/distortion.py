@@ -9,11 +9,11 @@ from torch import Tensor
 
 from afdm_torch.analysis.codewords import path_signals
 from afdm_torch.analysis.inputs import check_mixers, checked_variance
-from afdm_torch.errors import InputError
-from afdm_torch.link.channels import Paths
-from afdm_torch.link.imbalance import IQImbalance
-from afdm_torch.link.waveform import Waveform
-from afdm_torch.tensors import energy
+from afdm_torch.channels.models import Paths
+from afdm_torch.core.errors import InputError
+from afdm_torch.hardware.mixer import IQImbalance
+from afdm_torch.phy.samples import energy
+from afdm_torch.phy.waveform import Waveform
 
 _MAX_MATRIX_SIZE = 4096
 

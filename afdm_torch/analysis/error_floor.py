@@ -10,11 +10,11 @@ from afdm_torch.analysis.distortion import mirror
 from afdm_torch.analysis.inputs import SNRs, noise_variance_at
 from afdm_torch.analysis.levels import Levels
 from afdm_torch.analysis.pairwise import gaussian_tail
-from afdm_torch.errors import InputError
-from afdm_torch.link.constellation import Constellation
-from afdm_torch.link.imbalance import IQImbalance
+from afdm_torch.core.errors import InputError
+from afdm_torch.hardware.mixer import IQImbalance
 from afdm_torch.link.link import Link
-from afdm_torch.tensors import energy
+from afdm_torch.phy.constellation import Constellation
+from afdm_torch.phy.samples import energy
 
 _MIN_SPREAD = 16
 _ENTRIES_PER_CHUNK = 2**20

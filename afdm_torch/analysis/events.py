@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from afdm_torch.analysis.levels import Levels
-from afdm_torch.link.frame_format import FrameFormat
+from afdm_torch.phy.frame_format import FrameFormat
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from afdm_torch.errors import InputError, check_number
-from afdm_torch.link.channels import Paths
-from afdm_torch.link.imbalance import IQImbalance
+from afdm_torch.channels.models import Paths
+from afdm_torch.core.errors import InputError, check_number
+from afdm_torch.hardware.mixer import IQImbalance
 from afdm_torch.link.link import MAX_SNR_DB, MIN_SNR_DB, Link
-from afdm_torch.link.waveform import Waveform
+from afdm_torch.phy.waveform import Waveform
 
 SNRs = float | Sequence[float] | Tensor
 

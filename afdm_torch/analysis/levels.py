@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from afdm_torch.errors import InputError
-from afdm_torch.link.constellation import Constellation
-from afdm_torch.link.demappers import binary_labels
+from afdm_torch.core.errors import InputError
+from afdm_torch.phy.constellation import Constellation
+from afdm_torch.phy.demappers import binary_labels
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from afdm_torch.analysis.inputs import checked_variance
-from afdm_torch.errors import InputError
-from afdm_torch.tensors import constant
+from afdm_torch.core.errors import InputError
+from afdm_torch.core.tensors import constant
 
 CRAIG_NODES = 40
 

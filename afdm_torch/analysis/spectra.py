@@ -10,11 +10,11 @@ from torch import Tensor
 
 from afdm_torch.analysis.conditions import conditions_of
 from afdm_torch.analysis.distortion import SignalTerms, signal_terms
-from afdm_torch.errors import InputError
-from afdm_torch.evaluation.plots import COLOURS
-from afdm_torch.link.imbalance import IQImbalance
+from afdm_torch.core.errors import InputError
+from afdm_torch.evaluation.reports.figures import COLOURS
+from afdm_torch.hardware.mixer import IQImbalance
 from afdm_torch.link.link import Link
-from afdm_torch.tensors import energy
+from afdm_torch.phy.samples import energy
 
 # For each stage of the chain, the power of each term at each index.
 Spectra = dict[str, dict[str, Tensor]]

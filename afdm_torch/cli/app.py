@@ -22,8 +22,8 @@ from afdm_torch.cli.config_files import install_text_source, user_folders
 from afdm_torch.cli.failure import clean_failure, plain_warnings
 from afdm_torch.cli.keys import check_top_key, no_such_key, top_keys
 from afdm_torch.cli.loading import lasting_imports
-from afdm_torch.errors import InputError
-from afdm_torch.signals import handlers_kept, raise_on_sigterm
+from afdm_torch.core.errors import InputError
+from afdm_torch.core.signals import handlers_kept, raise_on_sigterm
 
 
 def run_app(config_name: str, job_module: str, arguments: list[str]) -> None:

@@ -7,8 +7,8 @@ from itertools import pairwise
 from pathlib import Path
 
 from afdm_torch.cli.config_folders import folder_of, options
-from afdm_torch.data_folders import CONFIG_FOLDER
-from afdm_torch.errors import InputError, check_choice
+from afdm_torch.core.data_folders import CONFIG_FOLDER
+from afdm_torch.core.errors import InputError, check_choice
 
 FOLDER_FLAGS = ("--config-dir", "-cd")
 _GROUPS = (

@@ -12,13 +12,13 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 from torch import nn
 
-from afdm_torch.arguments import arguments_of, record_arguments
 from afdm_torch.cli.config_files import read_yaml, user_folders
 from afdm_torch.cli.config_folders import options
-from afdm_torch.errors import InputError, check_argument, check_choice, match_choice, under_key
-from afdm_torch.link.constellation import BITS_PER_SYMBOL, Constellation
-from afdm_torch.link.frame_format import FrameFormat
+from afdm_torch.core.arguments import arguments_of, record_arguments
+from afdm_torch.core.errors import InputError, check_argument, check_choice, match_choice, under_key
 from afdm_torch.link.link import Link
+from afdm_torch.phy.constellation import BITS_PER_SYMBOL, Constellation
+from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.receivers.rebuilding import POSITIONAL, takes_frame_format
 
 _CONSTELLATION = "afdm_torch.Constellation"

@@ -18,8 +18,8 @@ from hydra.plugins.config_source import ConfigResult
 from omegaconf import DictConfig, OmegaConf
 
 from afdm_torch.cli.config_folders import files_of, folder_of
-from afdm_torch.errors import InputError
-from afdm_torch.formats.yaml_text import read_yaml_text, without_needless_quotes
+from afdm_torch.core.errors import InputError
+from afdm_torch.io.formats.yaml_text import read_yaml_text, without_needless_quotes
 
 # YAML 1.1 reads the MATLAB range 5:5:30 as a number in base 60.
 _RANGE = re.compile(

@@ -20,15 +20,15 @@ from afdm_torch.cli.build import (
     section,
     target_of,
 )
-from afdm_torch.errors import InputError, under_key
+from afdm_torch.core.errors import InputError, under_key
 from afdm_torch.evaluation.snr import snr_points
-from afdm_torch.frame_files.fields import Fields
-from afdm_torch.frame_files.file import FrameFile
-from afdm_torch.frame_files.snr import states_noise
+from afdm_torch.io.frames.fields import Fields
+from afdm_torch.io.frames.file import FrameFile
+from afdm_torch.io.frames.snr import states_noise
 from afdm_torch.learned.checkpoints import read_checkpoint
 from afdm_torch.link.link import Link
 from afdm_torch.link.source import FrameSource, Simulation
-from afdm_torch.link.waveforms import WAVEFORMS
+from afdm_torch.phy.waveforms import WAVEFORMS
 
 _SIMULATION_KEYS = ("channel", "iqi", "csi", "code", "impairments")
 # The config key of each argument of `FrameFile`.

@@ -7,8 +7,8 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from afdm_torch.errors import InputError
-from afdm_torch.signals import INTERRUPTED, Terminated
+from afdm_torch.core.errors import InputError
+from afdm_torch.core.signals import INTERRUPTED, Terminated
 
 
 @contextmanager

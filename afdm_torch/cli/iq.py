@@ -10,7 +10,7 @@ from pathlib import Path
 
 from afdm_torch.cli.failure import clean_failure
 from afdm_torch.cli.loading import lasting_imports
-from afdm_torch.formats.names import FORMATS
+from afdm_torch.io.formats.names import FORMATS
 
 _MEASURE_EXAMPLES = """\
   afdm-iq measure capture.sigmf-meta --plot rejection.png

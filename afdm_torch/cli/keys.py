@@ -16,9 +16,9 @@ import yaml
 
 from afdm_torch.cli.arguments import FOLDER_FLAGS, named_folders
 from afdm_torch.cli.config_folders import YAML_SUFFIXES, options
-from afdm_torch.data_folders import CONFIG_FOLDER
-from afdm_torch.dotted_keys import flatten
-from afdm_torch.errors import InputError, check_argument, check_choice, did_you_mean, under_key
+from afdm_torch.core.data_folders import CONFIG_FOLDER
+from afdm_torch.core.dotted_keys import flatten
+from afdm_torch.core.errors import InputError, check_argument, check_choice, did_you_mean, under_key
 
 _COMMANDS = ("eval", "train", "export", "transmit", "receive")
 _RUN_FLAGS = ("-m", "--multirun", *FOLDER_FLAGS)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from afdm_torch.cli.failure import clean_failure
 from afdm_torch.cli.loading import lasting_imports
-from afdm_torch.errors import InputError
+from afdm_torch.core.errors import InputError
 
 _EXAMPLES = """examples:
   afdm-plot runs/afdm runs/ofdm -o waveforms.pdf
@@ -52,7 +52,7 @@ def main() -> None:
 
         with lasting_imports():
             from afdm_torch.cli.runs import comparison_figure, find_runs
-            from afdm_torch.evaluation.figures import save_figure
+            from afdm_torch.evaluation.reports.figures import save_figure
 
         figure = comparison_figure(
             find_runs(arguments.runs),

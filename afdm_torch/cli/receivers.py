@@ -14,14 +14,14 @@ from afdm_torch.cli.build import build, resolved, section
 from afdm_torch.cli.config_files import read_yaml, user_folders
 from afdm_torch.cli.config_folders import options
 from afdm_torch.cli.users_parts import users_builders
-from afdm_torch.data_folders import CONFIG_FOLDER
-from afdm_torch.errors import InputError, check_choice, match_choice, under_key
+from afdm_torch.core.data_folders import CONFIG_FOLDER
+from afdm_torch.core.errors import InputError, check_choice, match_choice, under_key
+from afdm_torch.core.seeding import check_seed, seeded_weights
 from afdm_torch.learned.checkpoints import read_checkpoint
 from afdm_torch.learned.models import MODELS, load_receiver, shipped_checkpoints
 from afdm_torch.link.source import FrameSource
 from afdm_torch.receivers.base import Receiver, observation_for
 from afdm_torch.receivers.matching import source_for
-from afdm_torch.seeding import check_seed, seeded_weights
 
 DEFAULT_RECEIVERS = ("ideal", "mmse", "wl_mmse_rx", "cascade", "wl_mmse", "learned_unfolded")
 

@@ -9,14 +9,14 @@ from matplotlib.figure import Figure
 from omegaconf import DictConfig
 
 from afdm_torch.cli.saved_config import save_config
-from afdm_torch.errors import InputError, check_choice, check_flag, check_integer
-from afdm_torch.evaluation.figures import SIZES, save_figure
-from afdm_torch.evaluation.labels import labels_of
+from afdm_torch.core.errors import InputError, check_choice, check_flag, check_integer
+from afdm_torch.core.storage import write_text
 from afdm_torch.evaluation.monte_carlo import Evaluation
 from afdm_torch.evaluation.papr import MAX_OVERSAMPLING, papr_db, plot_papr
+from afdm_torch.evaluation.reports.figures import SIZES, save_figure
+from afdm_torch.evaluation.reports.labels import labels_of
 from afdm_torch.evaluation.results import Results
 from afdm_torch.link.source import Simulation
-from afdm_torch.storage import write_text
 
 _TERMINAL = (100, 24)
 
@@ -39,7 +39,7 @@ class Report:
 
     def write(self, results: Results) -> str:
         """Write the files, and return the text for the terminal."""
-        from afdm_torch.evaluation.tensorboard import log_results
+        from afdm_torch.evaluation.reports.tensorboard import log_results
 
         folder, target, columns = self.folder, self.config.target, self._columns(results)
         save_config(self.config, folder / "config.yaml", self.run.source.describe())

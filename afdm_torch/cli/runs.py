@@ -13,13 +13,13 @@ from omegaconf import OmegaConf
 
 from afdm_torch.cli.config_files import read_yaml
 from afdm_torch.cli.saved_config import CONFIG_FORMAT_VERSION
-from afdm_torch.dotted_keys import flatten
-from afdm_torch.errors import InputError, check_choice
-from afdm_torch.evaluation.labels import labels_of
-from afdm_torch.evaluation.plots import Curve, plot_curves, snr_label
+from afdm_torch.core.dotted_keys import flatten
+from afdm_torch.core.errors import InputError, check_choice
+from afdm_torch.core.storage import check_format_version
 from afdm_torch.evaluation.points import Point, measured_columns
+from afdm_torch.evaluation.reports.labels import labels_of
+from afdm_torch.evaluation.reports.plots import Curve, plot_curves, snr_label
 from afdm_torch.evaluation.results import Results
-from afdm_torch.storage import check_format_version
 
 # Keys that say how a run was made, not what it measured.
 _INCIDENTAL = (

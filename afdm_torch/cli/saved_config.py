@@ -8,8 +8,8 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from afdm_torch.provenance import versions
-from afdm_torch.storage import write_text
+from afdm_torch.core.describing import versions
+from afdm_torch.core.storage import write_text
 
 CONFIG_FORMAT_VERSION = 1
 

@@ -13,7 +13,7 @@ from afdm_torch.analysis.bounds import sum_fits
 from afdm_torch.analysis.conditions import conditions_of
 from afdm_torch.analysis.inputs import check_plain_frames
 from afdm_torch.cli.receivers import entries_of
-from afdm_torch.errors import InputError, check_choice, under_key
+from afdm_torch.core.errors import InputError, check_choice, under_key
 from afdm_torch.link.link import MAX_SNR_DB, MIN_SNR_DB, Link
 from afdm_torch.link.source import FrameSource, Simulation
 

@@ -10,8 +10,8 @@ from omegaconf import DictConfig, OmegaConf
 from afdm_torch.cli.build import built, resolved, target_of
 from afdm_torch.cli.config_files import read_yaml, user_folders
 from afdm_torch.cli.config_folders import options
-from afdm_torch.errors import InputError
-from afdm_torch.link.frame_format import FrameFormat
+from afdm_torch.core.errors import InputError
+from afdm_torch.phy.frame_format import FrameFormat
 
 
 def users_builders(config: DictConfig) -> dict[str, Callable[..., Any]]:

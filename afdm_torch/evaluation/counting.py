@@ -13,15 +13,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from afdm_torch.errors import InputError
+from afdm_torch.core.errors import InputError
+from afdm_torch.core.tensors import slice_frames, tensors_in
 from afdm_torch.evaluation.metrics import Metric, frame_values, metric_sums
 from afdm_torch.evaluation.pairing import pair_key, pair_sums
 from afdm_torch.evaluation.tally import Tally
-from afdm_torch.fusion.decorator import fused
+from afdm_torch.kernels.fusion.decorator import fused
 from afdm_torch.link.observation import Frames, Knows
 from afdm_torch.link.source import FrameSource
 from afdm_torch.receivers.base import Detection, Receiver, observation_for
-from afdm_torch.tensors import slice_frames, tensors_in
 
 
 @dataclass(frozen=True)

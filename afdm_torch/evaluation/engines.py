@@ -13,10 +13,10 @@ from unittest import mock
 
 import torch
 
-from afdm_torch.errors import InputError
+from afdm_torch.core.errors import InputError
+from afdm_torch.core.tensors import keep_freed_memory, return_freed_memory
 from afdm_torch.evaluation.counting import Counter, Job
 from afdm_torch.evaluation.tally import Tally
-from afdm_torch.tensors import keep_freed_memory, return_freed_memory
 
 _RETRIES = 5
 # Solving a frame of this many taps takes up to 500 MB. Larger frames leave some cores idle.

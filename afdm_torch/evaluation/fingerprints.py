@@ -12,11 +12,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from afdm_torch.core.seeding import normal, seeded_generator, seeded_weights
+from afdm_torch.core.tensors import slice_frames
 from afdm_torch.evaluation.counting import checked_llrs
 from afdm_torch.link.source import PROBE_FRAMES, FrameSource
 from afdm_torch.receivers.base import Receiver
-from afdm_torch.seeding import normal, seeded_generator, seeded_weights
-from afdm_torch.tensors import slice_frames
 
 Fingerprint = list[float] | None
 UNSEEN_CHANGE = "its code, or a setting that its description leaves out, has changed"

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from afdm_torch.errors import InputError, check_choice, match_choice
+from afdm_torch.core.errors import InputError, check_choice, match_choice
 from afdm_torch.evaluation.tally import Sums
-from afdm_torch.link.frame_format import FrameFormat
-from afdm_torch.link.imbalance import IQImbalance
+from afdm_torch.hardware.mixer import IQImbalance
 from afdm_torch.link.observation import Frames
+from afdm_torch.phy.frame_format import FrameFormat
+from afdm_torch.phy.samples import energy
 from afdm_torch.receivers.base import Detection
-from afdm_torch.tensors import energy
 
 Ratio = tuple[Tensor, Tensor]
 Metric = Callable[[Detection, Frames, FrameFormat], Tensor | Ratio | None]

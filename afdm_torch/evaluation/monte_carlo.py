@@ -13,7 +13,7 @@ from pathlib import Path
 import torch
 from tqdm.auto import tqdm
 
-from afdm_torch.errors import (
+from afdm_torch.core.errors import (
     InputError,
     check_choice,
     check_integer,
@@ -21,6 +21,9 @@ from afdm_torch.errors import (
     check_number,
     under_key,
 )
+from afdm_torch.core.seeding import check_seed
+from afdm_torch.core.storage import exclusive_folder
+from afdm_torch.core.tensors import evaluation_mode, slice_frames
 from afdm_torch.evaluation import cautions
 from afdm_torch.evaluation.counting import Counter, Job
 from afdm_torch.evaluation.engines import ray_engine, thread_engine
@@ -28,20 +31,17 @@ from afdm_torch.evaluation.extras import Extras
 from afdm_torch.evaluation.metrics import Metrics, metrics_by_column
 from afdm_torch.evaluation.points import Point, make_point, with_extras
 from afdm_torch.evaluation.progress import Progress
+from afdm_torch.evaluation.reports.results_csv import COLUMNS
 from afdm_torch.evaluation.results import Results
-from afdm_torch.evaluation.results_csv import COLUMNS
 from afdm_torch.evaluation.snr import snr_points
 from afdm_torch.evaluation.state import RunState
 from afdm_torch.evaluation.tally import StopRule, Tally
 from afdm_torch.evaluation.target_search import next_snr
-from afdm_torch.fusion.decorator import FEWEST_FRAMES
+from afdm_torch.kernels.fusion.decorator import FEWEST_FRAMES
 from afdm_torch.link.link import Link
 from afdm_torch.link.source import FrameSource, Simulation, as_source
 from afdm_torch.receivers.base import Receiver, uncompiled
 from afdm_torch.receivers.matching import source_for
-from afdm_torch.seeding import check_seed
-from afdm_torch.storage import exclusive_folder
-from afdm_torch.tensors import evaluation_mode, slice_frames
 
 _SAVE_SECONDS = 1.0
 

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from afdm_torch.errors import InputError, check_integer, check_kind
+from afdm_torch.core.errors import InputError, check_integer, check_kind
+from afdm_torch.core.seeding import check_seed, seeded_generator
+from afdm_torch.core.tensors import evaluation_mode
 from afdm_torch.link.link import Link
 from afdm_torch.link.source import Simulation
-from afdm_torch.seeding import check_seed, seeded_generator
-from afdm_torch.tensors import evaluation_mode
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,7 +52,7 @@ def plot_papr(
     values: Mapping[str, Tensor], *, ax: Axes | None = None, size: str = "page"
 ) -> Figure:
     """Draw the CCDF of each result of `papr_db` under its label, like `Results.plot`."""
-    from afdm_torch.evaluation.figures import Chart, line_style
+    from afdm_torch.evaluation.reports.figures import Chart, line_style
 
     if not isinstance(values, Mapping) or not all(isinstance(v, Tensor) for v in values.values()):
         raise InputError("must map labels to tensors, as in {'AFDM': papr_db(link)}", "values")

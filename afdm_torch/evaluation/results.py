@@ -6,12 +6,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from afdm_torch.errors import InputError, check_choice
+from afdm_torch.core.errors import InputError, check_choice
 from afdm_torch.evaluation import crossings
-from afdm_torch.evaluation.latex import latex_tables
 from afdm_torch.evaluation.points import RATES, Point, measured_columns
-from afdm_torch.evaluation.results_csv import as_cell, read_points, table_of, write_points
-from afdm_torch.evaluation.tables import Rows, markdown_table, result_tables
+from afdm_torch.evaluation.reports.latex import latex_tables
+from afdm_torch.evaluation.reports.results_csv import as_cell, read_points, table_of, write_points
+from afdm_torch.evaluation.reports.tables import Rows, markdown_table, result_tables
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -106,7 +106,7 @@ class Results:
         figure whose `size` is `page` or `column`. With `knows`, the legend says what each
         receiver was told.
         """
-        from afdm_torch.evaluation.plots import plot_results
+        from afdm_torch.evaluation.reports.plots import plot_results
 
         metric = check_choice("metric", metric, measured_columns(self.points))
         curves = [self.curve(name) for name in self.receivers]

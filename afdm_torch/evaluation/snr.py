@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-from afdm_torch.errors import InputError, check_number
+from afdm_torch.core.errors import InputError, check_number
 from afdm_torch.link.link import MAX_SNR_DB, MIN_SNR_DB
 
 _MAX_POINTS = 1000

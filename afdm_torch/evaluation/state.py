@@ -12,7 +12,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from afdm_torch.errors import InputError
+from afdm_torch.core.describing import differences, plain
+from afdm_torch.core.errors import InputError
+from afdm_torch.core.seeding import seeded_weights
+from afdm_torch.core.storage import check_format_version, write_text
+from afdm_torch.core.tensors import slice_frames
 from afdm_torch.evaluation.counting import Counter, checked_detection
 from afdm_torch.evaluation.fingerprints import (
     UNSEEN_CHANGE,
@@ -24,12 +28,8 @@ from afdm_torch.evaluation.fingerprints import (
 from afdm_torch.evaluation.progress import Progress
 from afdm_torch.evaluation.tally import Tally
 from afdm_torch.link.source import PROBE_FRAMES, FrameSource
-from afdm_torch.provenance import differences, plain
 from afdm_torch.receivers.base import Receiver, uncompiled
 from afdm_torch.receivers.rebuilding import settable_arguments
-from afdm_torch.seeding import seeded_weights
-from afdm_torch.storage import check_format_version, write_text
-from afdm_torch.tensors import slice_frames
 
 FORMAT_VERSION = 2
 FILE_NAME = "state.json"

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from afdm_torch.errors import check_flag, check_integer, check_number
+from afdm_torch.core.errors import check_flag, check_integer, check_number
 
 MAX_FRAMES = 10**12
 _TAIL = 0.025  # each side of a 95% interval

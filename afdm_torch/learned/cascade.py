@@ -6,13 +6,13 @@ import torch
 from torch import nn
 from torch.nn.functional import pad
 
-from afdm_torch.errors import check_integer
-from afdm_torch.link.frame_format import FrameFormat
-from afdm_torch.link.imbalance import IQImbalance
+from afdm_torch.core.errors import check_integer
+from afdm_torch.hardware.mixer import IQImbalance
+from afdm_torch.hardware.radios import MAX_FILTER_TAPS
 from afdm_torch.link.observation import Knows, Observation
-from afdm_torch.link.radios import MAX_FILTER_TAPS
-from afdm_torch.receivers.cascade import Cascade
-from afdm_torch.receivers.joint import mixers
+from afdm_torch.phy.frame_format import FrameFormat
+from afdm_torch.receivers.iterative.joint import mixers
+from afdm_torch.receivers.linear.cascade import Cascade
 
 
 class LearnedCascade(Cascade):

@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from afdm_torch.errors import InputError
-from afdm_torch.provenance import plain
-from afdm_torch.storage import atomic_path, check_format_version
+from afdm_torch.core.describing import plain
+from afdm_torch.core.errors import InputError
+from afdm_torch.core.storage import atomic_path, check_format_version
 
 FORMAT_KEY = "afdm_torch"
 FORMAT_VERSION = 2

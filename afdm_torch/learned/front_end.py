@@ -9,16 +9,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from afdm_torch.errors import check_integer
-from afdm_torch.link.frame_format import FrameFormat
+from afdm_torch.core.errors import check_integer
 from afdm_torch.link.observation import Observation
+from afdm_torch.phy.frame_format import FrameFormat
+from afdm_torch.phy.samples import mean_energy
 from afdm_torch.receivers.base import Detection
 from afdm_torch.receivers.front_end.blind import BlindFrontEnd, Fit
 from afdm_torch.receivers.front_end.classical import ITERATIONS
 from afdm_torch.receivers.front_end.controls import GROUPS, NAMES
 from afdm_torch.receivers.front_end.loop import Pass, State
 from afdm_torch.receivers.front_end.schedules import scheduled, tuned_schedule
-from afdm_torch.tensors import mean_energy
 
 _SHARED, _OF_A_PASS = 7, 12 + 2 * len(GROUPS)
 _MISLEADING_DB = 4.0

@@ -10,8 +10,9 @@ from typing import Any
 
 import torch
 
-from afdm_torch.data_folders import CHECKPOINT_FOLDER
-from afdm_torch.errors import InputError, did_you_mean, match_choice, under_key
+from afdm_torch.core.data_folders import CHECKPOINT_FOLDER
+from afdm_torch.core.describing import versions
+from afdm_torch.core.errors import InputError, did_you_mean, match_choice, under_key
 from afdm_torch.learned.cascade import LearnedCascade
 from afdm_torch.learned.checkpoints import (
     Checkpoint,
@@ -27,7 +28,6 @@ from afdm_torch.learned.unfolded import LearnedBlind, LearnedUnfolded
 from afdm_torch.learned.vamp import LearnedVAMP
 from afdm_torch.link.link import Link
 from afdm_torch.link.source import FrameSource, Simulation, as_source
-from afdm_torch.provenance import versions
 from afdm_torch.receivers.base import Receiver, TrainedOn, uncompiled
 from afdm_torch.receivers.matching import check_receiver, source_for
 from afdm_torch.receivers.rebuilding import (

@@ -7,11 +7,12 @@ import math
 import torch
 from torch import Tensor, nn
 
-from afdm_torch.errors import check_integer, check_number
-from afdm_torch.link.amplifiers import RappAmplifier
-from afdm_torch.link.radios import Mixer, Radios
+from afdm_torch.core.errors import check_integer, check_number
+from afdm_torch.core.tensors import cast, map_tensors
+from afdm_torch.hardware.amplifier import RappAmplifier
+from afdm_torch.hardware.radios import Mixer, Radios
 from afdm_torch.link.transmitter import Predistorter
-from afdm_torch.tensors import cast, energy, interpolate, magnitude, map_tensors, phasor
+from afdm_torch.phy.samples import energy, interpolate, magnitude, phasor
 
 # The inverse of an amplifier has no end at saturation, so it aims for this share of it at most.
 _CEILING = 0.99

@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from afdm_torch.errors import check_integer
-from afdm_torch.link.constellation import Gaussian
-from afdm_torch.link.frame_format import FrameFormat
+from afdm_torch.core.errors import check_integer
 from afdm_torch.link.observation import Observation
+from afdm_torch.phy.constellation import Gaussian
+from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.receivers.base import Detection, Receiver, channel_of
 from afdm_torch.receivers.equalisation import equalise, unbias, without_pilots
 

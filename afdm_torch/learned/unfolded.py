@@ -7,14 +7,14 @@ import math
 import torch
 from torch import Tensor, nn
 
-from afdm_torch.errors import check_flag, check_integer
-from afdm_torch.fusion.decorator import fused, fused_by_frame
-from afdm_torch.link.frame_format import FrameFormat
+from afdm_torch.core.errors import check_flag, check_integer
+from afdm_torch.hardware.mixer import circularity
+from afdm_torch.kernels.fusion.decorator import fused, fused_by_frame
 from afdm_torch.link.observation import Knows, Observation
-from afdm_torch.receivers.cascade import circularity
-from afdm_torch.receivers.joint import Evidence, Guess, JointReceiver, Update, mismatch_of
-from afdm_torch.receivers.vamp import DAMPING, ITERATIONS
-from afdm_torch.tensors import mean_energy
+from afdm_torch.phy.frame_format import FrameFormat
+from afdm_torch.phy.samples import mean_energy
+from afdm_torch.receivers.iterative.joint import Evidence, Guess, JointReceiver, Update, mismatch_of
+from afdm_torch.receivers.iterative.vamp import DAMPING, ITERATIONS
 
 _MEMORY = 16
 _FEATURES = 33

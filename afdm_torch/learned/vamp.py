@@ -5,11 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from afdm_torch.link.frame_format import FrameFormat
-from afdm_torch.link.imbalance import IQImbalance
+from afdm_torch.hardware.mixer import IQImbalance
 from afdm_torch.link.observation import Observation
-from afdm_torch.receivers.joint import mixers
-from afdm_torch.receivers.vamp import DAMPING, ITERATIONS, VAMP
+from afdm_torch.phy.frame_format import FrameFormat
+from afdm_torch.receivers.iterative.joint import mixers
+from afdm_torch.receivers.iterative.vamp import DAMPING, ITERATIONS, VAMP
 
 
 class LearnedVAMP(VAMP):

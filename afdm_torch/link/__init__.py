@@ -1,1 +1,1 @@
-"""From bits to an observation: constellations, waveforms, channels and radios."""
+"""The chain that puts the parts in a row, and what it hands over."""

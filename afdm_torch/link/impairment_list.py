@@ -8,9 +8,9 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor, nn
 
-from afdm_torch.errors import InputError, check_kind
-from afdm_torch.link.hardware import Hardware
-from afdm_torch.link.impairment import Impairment, Stage
+from afdm_torch.core.errors import InputError, check_kind
+from afdm_torch.hardware.impairment import Impairment, Stage
+from afdm_torch.hardware.state import Hardware
 from afdm_torch.link.transmitter import is_predistorter
 
 

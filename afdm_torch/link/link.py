@@ -13,25 +13,26 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from afdm_torch.errors import InputError, check_integer, check_kind, check_number, under_key
-from afdm_torch.fusion.decorator import fused
-from afdm_torch.link.channels import ChannelModel, DoublySelectiveChannel, Paths, checked_paths
-from afdm_torch.link.coding import LDPC
-from afdm_torch.link.constellation import Constellation
-from afdm_torch.link.demappers import binary_labels
-from afdm_torch.link.frame_format import FrameFormat
-from afdm_torch.link.imbalance import IQImbalance
-from afdm_torch.link.impairment import Impairment, Stage
+from afdm_torch.channels.models import ChannelModel, DoublySelectiveChannel, Paths, checked_paths
+from afdm_torch.channels.taps import Taps, convolve
+from afdm_torch.core.errors import InputError, check_integer, check_kind, check_number, under_key
+from afdm_torch.core.seeding import normal, seeded_generator
+from afdm_torch.core.tensors import FullPrecisionModule, cast, evaluation_mode
+from afdm_torch.hardware.impairment import Impairment, Stage
+from afdm_torch.hardware.mixer import IQImbalance
+from afdm_torch.hardware.radios import Radios
+from afdm_torch.kernels.fusion.decorator import fused
 from afdm_torch.link.impairment_list import ImpairmentList
 from afdm_torch.link.observation import Frames, Knows, Observation
-from afdm_torch.link.pilots import Pilots
-from afdm_torch.link.radios import Radios
-from afdm_torch.link.taps import Taps, convolve
 from afdm_torch.link.transmitter import Transmitter, drive_gain, is_predistorter
-from afdm_torch.link.waveform import Waveform
-from afdm_torch.link.waveforms import AFDM
-from afdm_torch.seeding import normal, seeded_generator
-from afdm_torch.tensors import FullPrecisionModule, cast, energy, evaluation_mode, scale
+from afdm_torch.phy.coding import LDPC
+from afdm_torch.phy.constellation import Constellation
+from afdm_torch.phy.demappers import binary_labels
+from afdm_torch.phy.frame_format import FrameFormat
+from afdm_torch.phy.pilots import Pilots
+from afdm_torch.phy.samples import energy, scale
+from afdm_torch.phy.waveform import Waveform
+from afdm_torch.phy.waveforms import AFDM
 
 MIN_SNR_DB, MAX_SNR_DB = -50, 120
 MAX_FRAME_TAPS = 2**22
@@ -159,7 +160,7 @@ class Link(FullPrecisionModule):
         message = _random_bits(frames, self.message_length, generator)
         paths = checked_paths(self.channel, frames, generator)
         if self.frame_format.pilots is not None:
-            self.frame_format.pilots.check_doppler(paths)
+            self.frame_format.pilots.check_doppler(paths.doppler)
         noise = normal(frames, size, 2, generator=generator)
         tx, rx = self.radios.draw(frames, generator)
         if self._kept_prefix:

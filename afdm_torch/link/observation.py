@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from afdm_torch.link.hardware import Hardware
-from afdm_torch.link.imbalance import IQImbalance
-from afdm_torch.link.taps import Taps
+from afdm_torch.channels.taps import Taps
+from afdm_torch.hardware.mixer import IQImbalance
+from afdm_torch.hardware.state import Hardware
 
 
 class Knows(Flag):

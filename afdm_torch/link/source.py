@@ -6,13 +6,13 @@ from typing import Any
 
 import torch
 
-from afdm_torch.errors import InputError
-from afdm_torch.link.coding import LDPC
-from afdm_torch.link.frame_format import FrameFormat
+from afdm_torch.core.errors import InputError
+from afdm_torch.core.seeding import seeded_generator, uniform
 from afdm_torch.link.link import Link
 from afdm_torch.link.observation import Frames, Knows
 from afdm_torch.link.transmitter import Transmitter
-from afdm_torch.seeding import seeded_generator, uniform
+from afdm_torch.phy.coding import LDPC
+from afdm_torch.phy.frame_format import FrameFormat
 
 # Sized for the cache. The frames of a seed depend on these, so stored runs pin them.
 _BATCH_SAMPLES, _MIN_BATCH, _MAX_BATCH = 2**17, 16, 4096

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from afdm_torch.errors import InputError
-from afdm_torch.link.frame_format import FrameFormat
-from afdm_torch.link.impairment import Impairment, Stage
-from afdm_torch.tensors import FullPrecisionModule
+from afdm_torch.core.errors import InputError
+from afdm_torch.core.tensors import FullPrecisionModule
+from afdm_torch.hardware.impairment import Impairment, Stage
+from afdm_torch.phy.frame_format import FrameFormat
 
 _MOST_STEPS, _TOLERANCE, _NUDGE = 30, 1e-4, 0.02
 

@@ -12,18 +12,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from afdm_torch.arguments import Rebuildable
-from afdm_torch.errors import InputError, check_kind
-from afdm_torch.link.constellation import Gaussian
-from afdm_torch.link.frame_format import FrameFormat
-from afdm_torch.link.hardware import Hardware
-from afdm_torch.link.imbalance import IQImbalance
+from afdm_torch.channels.taps import Taps
+from afdm_torch.core.arguments import Rebuildable
+from afdm_torch.core.errors import InputError, check_kind
+from afdm_torch.core.tensors import FullPrecisionModule
+from afdm_torch.hardware.mixer import IQImbalance
+from afdm_torch.hardware.state import Hardware
 from afdm_torch.link.observation import SIDE_INFORMATION, Frames, Knows, Observation
-from afdm_torch.link.taps import Taps
 from afdm_torch.link.transmitter import Transmitter
+from afdm_torch.phy.constellation import Gaussian
+from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.receivers.channel_estimation import ChannelEstimate, ChannelEstimator
 from afdm_torch.receivers.known_offset import offset_of, working_at
-from afdm_torch.tensors import FullPrecisionModule
 
 _CHANNEL_REFINEMENTS = 2
 _at_work: ContextVar[tuple[int, ...]] = ContextVar("receivers_at_work", default=())

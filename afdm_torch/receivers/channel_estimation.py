@@ -8,17 +8,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from afdm_torch.errors import InputError
-from afdm_torch.fusion.decorator import fused
-from afdm_torch.link.constellation import Gaussian
-from afdm_torch.link.frame_format import FrameFormat
-from afdm_torch.link.imbalance import IQImbalance
-from afdm_torch.link.taps import Taps, convolve
+from afdm_torch.channels.taps import Taps, convolve
+from afdm_torch.core.errors import InputError
+from afdm_torch.core.seeding import seeded_generator, uniform
+from afdm_torch.core.tensors import cast, device_of
+from afdm_torch.hardware.mixer import IQImbalance
+from afdm_torch.kernels.fusion.decorator import fused
+from afdm_torch.phy.constellation import Gaussian
+from afdm_torch.phy.frame_format import FrameFormat
+from afdm_torch.phy.samples import energy, phasor, scale
 from afdm_torch.receivers.chunking import in_chunks
 from afdm_torch.receivers.known_offset import offset_of
-from afdm_torch.seeding import seeded_generator, uniform
 from afdm_torch.solvers.least_squares import echo_posterior, echoes
-from afdm_torch.tensors import cast, device_of, energy, phasor, scale
 
 _MAX_COEFFICIENTS = 256
 _WEAKEST_COMPONENT = 1e-7

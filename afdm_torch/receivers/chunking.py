@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from afdm_torch.channels.taps import Taps
+from afdm_torch.core.tensors import map_tensors, tensors_in
 from afdm_torch.link.observation import Observation
-from afdm_torch.link.taps import Taps
-from afdm_torch.tensors import map_tensors, tensors_in
 
 _ENTRIES_PER_CHUNK = 2**19
 _LANES = 16  # The CPU's kernels take this many frames at once.

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from afdm_torch.fusion.decorator import fused
-from afdm_torch.link.constellation import Gaussian
-from afdm_torch.link.frame_format import FrameFormat
-from afdm_torch.link.imbalance import IQImbalance
-from afdm_torch.link.taps import AnyTaps, Taps
-from afdm_torch.link.waveform import Waveform
+from afdm_torch.channels.taps import AnyTaps, Taps
+from afdm_torch.hardware.mixer import IQImbalance
+from afdm_torch.kernels.fusion.decorator import fused
+from afdm_torch.phy.constellation import Gaussian
+from afdm_torch.phy.frame_format import FrameFormat
+from afdm_torch.phy.samples import energy, scale
+from afdm_torch.phy.waveform import Waveform
 from afdm_torch.solvers.mmse import mmse_solve, symbol_errors
-from afdm_torch.tensors import energy, scale
 
 # Keep LLRs finite on a dead channel and on a noiseless one.
 _MIN_GAIN, _MIN_ERROR = 1e-6, 1e-14

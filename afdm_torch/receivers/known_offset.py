@@ -8,7 +8,7 @@ from contextvars import ContextVar
 
 from torch import Tensor
 
-from afdm_torch.errors import InputError
+from afdm_torch.core.errors import InputError
 
 _offset: ContextVar[Tensor | None] = ContextVar("known_offset", default=None)
 

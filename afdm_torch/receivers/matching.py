@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import torch
 
-from afdm_torch.errors import InputError
-from afdm_torch.link.frame_format import FrameFormat
+from afdm_torch.core.errors import InputError
+from afdm_torch.core.tensors import device_of
 from afdm_torch.link.observation import Knows
 from afdm_torch.link.source import FrameSource
+from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.receivers.base import Receiver, check_provided, uncompiled
 from afdm_torch.receivers.rebuilding import settable_arguments
-from afdm_torch.tensors import device_of
 
 
 def source_for(receiver: Receiver, source: FrameSource) -> FrameSource:

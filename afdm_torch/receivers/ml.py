@@ -7,17 +7,18 @@ import math
 import torch
 from torch import Tensor
 
-from afdm_torch.errors import InputError, check_choice
-from afdm_torch.link.demappers import binary_labels
-from afdm_torch.link.frame_format import FrameFormat
-from afdm_torch.link.imbalance import IQImbalance
+from afdm_torch.channels.taps import Taps
+from afdm_torch.core.errors import InputError, check_choice
+from afdm_torch.core.tensors import map_tensors
+from afdm_torch.hardware.mixer import IQImbalance
 from afdm_torch.link.observation import Knows, Observation
-from afdm_torch.link.taps import Taps
+from afdm_torch.phy.demappers import binary_labels
+from afdm_torch.phy.frame_format import FrameFormat
+from afdm_torch.phy.samples import energy, mean_energy
 from afdm_torch.receivers.base import Detection, Receiver, channel_of
 from afdm_torch.receivers.chunking import in_chunks
 from afdm_torch.receivers.dense import responses
 from afdm_torch.receivers.equalisation import behind
-from afdm_torch.tensors import energy, map_tensors, mean_energy
 
 MAX_SEARCH_BITS = 20
 _BITS_PER_CHUNK = 12
@@ -35,7 +36,7 @@ class ML(Receiver):
     >>> from afdm_torch import Link
     >>> ML(Link().frame_format)  # doctest: +ELLIPSIS
     Traceback (most recent call last):
-    afdm_torch.errors.InputError: would search 2^128 ≈ 10^39 frames; ...
+    afdm_torch.core.errors.InputError: would search 2^128 ≈ 10^39 frames; ...
     """
 
     def __init__(self, frame_format: FrameFormat, reading: str = "true") -> None:

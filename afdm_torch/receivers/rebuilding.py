@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from afdm_torch.arguments import Rebuildable, arguments_of, record_arguments
-from afdm_torch.errors import InputError, match_choice
-from afdm_torch.link.frame_format import FrameFormat
-from afdm_torch.provenance import plain
+from afdm_torch.core.arguments import Rebuildable, arguments_of, record_arguments
+from afdm_torch.core.describing import plain
+from afdm_torch.core.errors import InputError, match_choice
+from afdm_torch.phy.frame_format import FrameFormat
 
 Builders = Mapping[str, Callable[..., Any]]
 POSITIONAL = "_args_"

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from afdm_torch.link.taps import Taps
+from afdm_torch.channels.taps import Taps
+from afdm_torch.core.tensors import map_tensors
 from afdm_torch.solvers.ordering import half_width, tap_columns
-from afdm_torch.tensors import map_tensors
 
 _SMALLEST_BLOCK = 8
 _ENTRIES_PER_CHUNK = 2**20

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from afdm_torch.simd.arrays import flat, workspace
-from afdm_torch.simd.fft import tables
-from afdm_torch.simd.lanes import LANES
+from afdm_torch.kernels.simd.arrays import flat, workspace
+from afdm_torch.kernels.simd.fft import tables
+from afdm_torch.kernels.simd.lanes import LANES
+from afdm_torch.kernels.threads import share_frames
 from afdm_torch.solvers import kernel, normal_equations
 from afdm_torch.solvers.blocked import blocked_solve, differentiable_gradients
 from afdm_torch.solvers.ordering import half_width, tap_columns
-from afdm_torch.threads import share_frames
 
 # Band entries below which waking another thread costs more than it saves.
 _ENTRIES_PER_THREAD = 200_000

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from afdm_torch.simd.compiled import Array, entry_point, gather, inner, scatter
-from afdm_torch.simd.lanes import (
+from afdm_torch.kernels.simd.compiled import Array, entry_point, gather, inner, scatter
+from afdm_torch.kernels.simd.lanes import (
     LANES,
     adjoint,
     as_column,
@@ -27,7 +27,7 @@ from afdm_torch.simd.lanes import (
     store,
     zero_like,
 )
-from afdm_torch.simd.recursions import factorise, invert, substitute
+from afdm_torch.kernels.simd.recursions import factorise, invert, substitute
 
 
 @inner

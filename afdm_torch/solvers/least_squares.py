@@ -5,11 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from afdm_torch.fusion.decorator import FEWEST_FRAMES, fused, may_fuse
-from afdm_torch.link.fourier import KERNEL_SIZES
-from afdm_torch.link.waveform import Waveform
-from afdm_torch.link.waveforms import chirp_before_fft
-from afdm_torch.tensors import scale
+from afdm_torch.kernels.fusion.decorator import FEWEST_FRAMES, fused, may_fuse
+from afdm_torch.phy.fourier import KERNEL_SIZES
+from afdm_torch.phy.samples import scale
+from afdm_torch.phy.waveform import Waveform
+from afdm_torch.phy.waveforms import chirp_before_fft
 
 # A share of the diagonal, added to it, that outweighs the rounding of the products.
 _LOADING = 1e-6
@@ -79,3 +79,13 @@ def _suit_a_kernel(
     is_single = source.dtype == target.dtype == torch.complex64 and weights.dtype == torch.float32
     needs_gradient = torch.is_grad_enabled() and any(one.requires_grad for one in given)
     return is_batch and is_single and not needs_gradient and may_fuse(given)
+
+
+def solve_definite(matrix: Tensor, side: Tensor) -> Tensor:
+    """Solve a positive definite system of a few unknowns, in operations that can be fused."""
+    rows = torch.cat([matrix, side[..., None]], -1)
+    for _ in range(side.shape[-1]):
+        # Gauss–Jordan: each step drops a column, and moves its row to the end.
+        pivot = rows[..., :1, 1:] / rows[..., :1, :1]
+        rows = torch.cat([rows[..., 1:, 1:] - rows[..., 1:, :1] * pivot, pivot], -2)
+    return rows[..., 0]

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from afdm_torch.link.taps import AnyTaps, MixedTaps
-from afdm_torch.link.waveform import Waveform
-from afdm_torch.link.waveforms import OFDM
+from afdm_torch.channels.taps import AnyTaps, MixedTaps
+from afdm_torch.core.tensors import cast
+from afdm_torch.phy.waveform import Waveform
+from afdm_torch.phy.waveforms import OFDM
 from afdm_torch.solvers.blocked import blocked_solve
 from afdm_torch.solvers.ordering import half_width
-from afdm_torch.tensors import cast
 
 # Wider bands leave the kernel's cache, and LAPACK's blocks win.
 _KERNEL_MAX_HALF_WIDTH = 128

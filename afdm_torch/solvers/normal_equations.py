@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from afdm_torch.simd.compiled import Array, entry_point, gather, inner, scatter
-from afdm_torch.simd.fft import butterflies
-from afdm_torch.simd.lanes import (
+from afdm_torch.kernels.simd.compiled import Array, entry_point, gather, inner, scatter
+from afdm_torch.kernels.simd.fft import butterflies
+from afdm_torch.kernels.simd.lanes import (
     LANES,
     add_conjugate_product,
     adjoint,
@@ -23,7 +23,7 @@ from afdm_torch.simd.lanes import (
     widened,
     zero_like,
 )
-from afdm_torch.simd.recursions import factorise, invert, substitute
+from afdm_torch.kernels.simd.recursions import factorise, invert, substitute
 
 BLOCK = 3
 """Products are summed in squares of this side, which just fit in the registers."""

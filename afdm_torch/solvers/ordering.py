@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from afdm_torch.tensors import constant
+from afdm_torch.core.tensors import constant
 
 
 @constant

@@ -11,14 +11,14 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
-from afdm_torch.errors import InputError, check_integer, check_kind
+from afdm_torch.core.errors import InputError, check_integer, check_kind
+from afdm_torch.core.seeding import check_seed, seeded_generator
+from afdm_torch.core.tensors import cast, slice_frames
 from afdm_torch.evaluation.snr import snr_points
-from afdm_torch.link.frame_format import FrameFormat
 from afdm_torch.link.link import Link
 from afdm_torch.link.observation import Frames
 from afdm_torch.link.source import FrameSource, as_source
-from afdm_torch.seeding import check_seed, seeded_generator
-from afdm_torch.tensors import cast, slice_frames
+from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.training.recipe import Recipe
 
 _MAX_SAMPLES = {"batch_size": 2**24, "validation_frames": 2**26}

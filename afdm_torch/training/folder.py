@@ -12,10 +12,10 @@ from lightning.pytorch.callbacks import Checkpoint as CheckpointCallback
 from lightning.pytorch.callbacks import EarlyStopping, Timer
 from lightning.pytorch.callbacks.early_stopping import EarlyStoppingReason
 
-from afdm_torch.errors import InputError, under_key
+from afdm_torch.core.describing import differences
+from afdm_torch.core.errors import InputError, under_key
 from afdm_torch.evaluation.fingerprints import UNSEEN_CHANGE, differ
 from afdm_torch.learned.checkpoints import FORMAT_KEY, Checkpoint, read_checkpoint, write_checkpoint
-from afdm_torch.provenance import differences
 from afdm_torch.training.progress import from_version_1
 
 # The only ones that version 1 had.

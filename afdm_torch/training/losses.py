@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
-from afdm_torch.errors import InputError, check_number
+from afdm_torch.core.errors import InputError, check_number
 from afdm_torch.evaluation.snr import snr_points
 from afdm_torch.link.observation import Frames
+from afdm_torch.phy.samples import mean_energy
 from afdm_torch.receivers.base import Detection
-from afdm_torch.receivers.joint import mismatch_of
-from afdm_torch.tensors import mean_energy
+from afdm_torch.receivers.iterative.joint import mismatch_of
 
 Loss = Callable[[Detection, Frames], Tensor]
 # Above this, the error of an estimate counts linearly, so that rare lost frames do not rule.

@@ -14,16 +14,16 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
 
-from afdm_torch.errors import InputError, check_kind, under_key
+from afdm_torch.core.errors import InputError, check_kind, under_key
+from afdm_torch.core.tensors import keep_freed_memory
 from afdm_torch.learned.checkpoints import Checkpoint
 from afdm_torch.learned.models import checkpoint_of, training_source
-from afdm_torch.link.frame_format import FrameFormat
 from afdm_torch.link.link import Link
 from afdm_torch.link.observation import Frames
 from afdm_torch.link.source import FrameSource, Simulation
+from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.receivers.base import Detection, Receiver, TrainedOn, observation_for, uncompiled
 from afdm_torch.receivers.matching import twin_for
-from afdm_torch.tensors import keep_freed_memory
 from afdm_torch.training.data import Batch, FramesDataModule
 from afdm_torch.training.losses import BitwiseCrossEntropy, Loss
 from afdm_torch.training.progress import begin_next_epoch, planned_steps

@@ -14,19 +14,19 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
-from afdm_torch.dotted_keys import flatten
-from afdm_torch.evaluation.figures import COLOURS
-from afdm_torch.evaluation.plots import Curve, plot_curves, snr_label
+from afdm_torch.core.dotted_keys import flatten
+from afdm_torch.core.tensors import slice_frames
 from afdm_torch.evaluation.points import Point
+from afdm_torch.evaluation.reports.figures import COLOURS
+from afdm_torch.evaluation.reports.plots import Curve, plot_curves, snr_label
+from afdm_torch.evaluation.reports.tensorboard import log_figure
 from afdm_torch.evaluation.results import Results
-from afdm_torch.evaluation.tensorboard import log_figure
-from afdm_torch.link.imbalance import IQImbalance
+from afdm_torch.hardware.mixer import IQImbalance
 from afdm_torch.link.observation import Frames
 from afdm_torch.link.source import Simulation
 from afdm_torch.receivers.base import Detection, Receiver
-from afdm_torch.receivers.joint import mismatch_of
-from afdm_torch.receivers.linear import MMSE
-from afdm_torch.tensors import slice_frames
+from afdm_torch.receivers.iterative.joint import mismatch_of
+from afdm_torch.receivers.linear.mmse import MMSE
 from afdm_torch.training.data import Batch, FramesDataModule
 from afdm_torch.training.transmitter_panels import log_transmitter
 from afdm_torch.training.validation import baseline_points

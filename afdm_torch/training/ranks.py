@@ -17,7 +17,7 @@ from lightning.pytorch.plugins.environments import (
 from lightning.pytorch.strategies import DDPStrategy, Strategy
 from torch.distributed import TCPStore
 
-from afdm_torch.errors import InputError
+from afdm_torch.core.errors import InputError
 
 _PLAIN_DDP = tuple(
     f"{start}{unused}"

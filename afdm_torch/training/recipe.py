@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from afdm_torch.errors import InputError, check_integer, check_number
+from afdm_torch.core.errors import InputError, check_integer, check_number
 from afdm_torch.evaluation.snr import snr_points
 
 

@@ -7,7 +7,7 @@ import math
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR
 
-from afdm_torch.errors import check_integer
+from afdm_torch.core.errors import check_integer
 
 _WARM_UP_SHARE, _FINAL_SHARE = 0.03, 0.01
 _ENDLESS_WARM_UP = 100

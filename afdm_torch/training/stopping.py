@@ -14,8 +14,14 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch.multiprocessing.spawn import ProcessExitedException, ProcessRaisedException
 
-from afdm_torch.errors import InputError
-from afdm_torch.signals import INTERRUPTED, TERMINATED, Terminated, handlers_kept, raise_on_sigterm
+from afdm_torch.core.errors import InputError
+from afdm_torch.core.signals import (
+    INTERRUPTED,
+    TERMINATED,
+    Terminated,
+    handlers_kept,
+    raise_on_sigterm,
+)
 
 
 class PromptStop(Callback):

@@ -16,7 +16,7 @@ from lightning.pytorch.plugins import CheckpointIO, TorchCheckpointIO
 from lightning.pytorch.plugins.environments import ClusterEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from afdm_torch.errors import InputError, check_argument, check_integer, check_kind
+from afdm_torch.core.errors import InputError, check_argument, check_integer, check_kind
 from afdm_torch.learned.checkpoints import write_checkpoint
 from afdm_torch.training.data import EPOCH_BATCHES
 from afdm_torch.training.folder import RunFolder

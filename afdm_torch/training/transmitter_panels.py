@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
-from afdm_torch.evaluation.figures import COLOURS
-from afdm_torch.evaluation.tensorboard import log_figure
-from afdm_torch.link.constellation import Constellation
+from afdm_torch.core.seeding import seeded_generator
+from afdm_torch.evaluation.reports.figures import COLOURS
+from afdm_torch.evaluation.reports.tensorboard import log_figure
 from afdm_torch.link.link import Link
-from afdm_torch.seeding import seeded_generator
-from afdm_torch.tensors import energy
+from afdm_torch.phy.constellation import Constellation
+from afdm_torch.phy.samples import energy
 
 _SHOWN_SAMPLES = 4096
 _LABELLED_POINTS = 64

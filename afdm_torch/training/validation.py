@@ -6,14 +6,14 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable
 
-from afdm_torch.errors import InputError
+from afdm_torch.core.errors import InputError
 from afdm_torch.evaluation.counting import count_errors
 from afdm_torch.evaluation.points import Point, make_point
 from afdm_torch.evaluation.tally import Tally
 from afdm_torch.link.source import FrameSource
 from afdm_torch.receivers.base import Receiver
-from afdm_torch.receivers.cascade import Cascade
-from afdm_torch.receivers.linear import MMSE, Ideal
+from afdm_torch.receivers.linear.cascade import Cascade
+from afdm_torch.receivers.linear.mmse import MMSE, Ideal
 from afdm_torch.receivers.matching import check_receiver
 from afdm_torch.training.data import Batch
 

@@ -14,13 +14,13 @@ from afdm_torch.cli.build import build, section
 from afdm_torch.cli.config_folders import options
 from afdm_torch.cli.data import build_source
 from afdm_torch.cli.receivers import build_receivers
-from afdm_torch.data_folders import CONFIG_FOLDER
+from afdm_torch.core.data_folders import CONFIG_FOLDER
 from afdm_torch.evaluation.counting import count_errors
 from afdm_torch.evaluation.monte_carlo import Evaluation
 from afdm_torch.learned.checkpoints import read_checkpoint
 from afdm_torch.learned.models import MODELS, shipped_checkpoints
-from afdm_torch.link.constellation import BITS_PER_SYMBOL
 from afdm_torch.link.source import Simulation
+from afdm_torch.phy.constellation import BITS_PER_SYMBOL
 from afdm_torch.training import Recipe
 from tests.oracles import frames_of
 

@@ -6,7 +6,7 @@ import pytest
 
 from afdm_torch.cli import evaluate, export, train
 from afdm_torch.learned.checkpoints import read_checkpoint
-from tests.frame_files.test_file import C1, N, dense_frames, save
+from tests.io.test_file import C1, N, dense_frames, save
 
 LINK = "waveform=otfs waveform.size=16 modulation=16qam iqi=frequency_selective seed=5"
 SHORT = "trainer.max_steps=2 trainer.val_check_interval=2 recipe.batch_size=4"

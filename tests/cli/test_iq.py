@@ -10,9 +10,9 @@ import pytest
 import yaml
 
 from afdm_torch.cli.iq import main
-from tests.formats.test_containers import read_all, recording_files, save_sigmf, save_tar
-from tests.formats.test_wav import chunk, wav
-from tests.recordings.test_measurement import bpsk, distort, noise, pairs
+from tests.io.test_containers import read_all, recording_files, save_sigmf, save_tar
+from tests.io.test_wav import chunk, wav
+from tests.sdr.test_measurement import bpsk, distort, noise, pairs
 
 ROOT = Path(__file__).parents[2]
 RECORDINGS = ROOT.parent / "shared" / "data" / "recordings"

@@ -57,7 +57,7 @@ note("probed")
 
 with ThreadPoolExecutor() as pool:
     list(pool.map(lambda name: getattr(afdm_torch, name), ["Link", "load_receiver", "link"]))
-assert afdm_torch.link.tdl.TDLChannel
+assert afdm_torch.channels.tdl.TDLChannel
 assert afdm_torch.receivers.rebuilding.shipped_class("LearnedPredistorter")
 
 from afdm_torch import *

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from afdm_torch import Results
-from afdm_torch.data_folders import CHECKPOINT_FOLDER
+from afdm_torch.core.data_folders import CHECKPOINT_FOLDER
 from afdm_torch.learned.checkpoints import read_checkpoint
 
 ROOT = Path(__file__).parents[2]

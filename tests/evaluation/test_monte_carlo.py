@@ -20,8 +20,8 @@ from afdm_torch import (
     WidelyLinearMMSE,
     evaluate,
 )
+from afdm_torch.core.storage import exclusive_folder
 from afdm_torch.evaluation import engines, monte_carlo
-from afdm_torch.storage import exclusive_folder
 
 LINK = Link()
 RECEIVERS = {"cascade": Cascade(LINK.frame_format), "ideal": Ideal(LINK.frame_format)}

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 from afdm_torch import InputError, Link, Results
-from afdm_torch.evaluation.plots import save_figure
 from afdm_torch.evaluation.points import make_point
+from afdm_torch.evaluation.reports.figures import save_figure
 from afdm_torch.evaluation.snr import snr_points
 from afdm_torch.evaluation.tally import Tally
 from afdm_torch.link.source import Simulation

@@ -21,7 +21,7 @@ from afdm_torch import (
     evaluate,
     load_receiver,
 )
-from afdm_torch.data_folders import CHECKPOINT_FOLDER
+from afdm_torch.core.data_folders import CHECKPOINT_FOLDER
 from afdm_torch.learned.checkpoints import FORMAT_KEY, read_checkpoint, write_checkpoint
 from afdm_torch.learned.models import MODELS
 from tests.oracles import ber, frames_of

@@ -17,7 +17,7 @@ from afdm_torch import (
     Radios,
     WidelyLinearMMSE,
 )
-from afdm_torch.receivers.joint import mixers
+from afdm_torch.receivers.iterative.joint import mixers
 from tests.oracles import frames_of
 
 

@@ -17,8 +17,8 @@ from afdm_torch import (
     TDLChannel,
     seeded_generator,
 )
-from afdm_torch.link.channels import tap_weights
-from afdm_torch.link.tdl_profiles import LINE_OF_SIGHT_DB, RAYLEIGH_TAPS
+from afdm_torch.channels.models import tap_weights
+from afdm_torch.channels.tdl_profiles import LINE_OF_SIGHT_DB, RAYLEIGH_TAPS
 from tests.oracles import complex_noise
 
 TDL_TABLE = Path(__file__).parents[3] / "shared/data/tdl.csv"

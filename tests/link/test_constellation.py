@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from afdm_torch import Constellation, Gaussian, InputError
-from afdm_torch.link.constellation import BITS_PER_SYMBOL
-from afdm_torch.link.demappers import binary_labels
+from afdm_torch.phy.constellation import BITS_PER_SYMBOL
+from afdm_torch.phy.demappers import binary_labels
 from tests.oracles import complex_noise
 
 ALL = [*map(Constellation, BITS_PER_SYMBOL)]

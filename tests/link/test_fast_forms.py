@@ -8,7 +8,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from afdm_torch import AFDM, Paths
-from afdm_torch.link import rays
+from afdm_torch.channels import rays
 from tests.oracles import complex_noise, daft
 
 

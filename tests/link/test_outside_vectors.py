@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from afdm_torch import AFDM, OFDM, OTFS, Paths, Taps, mmse_solve
-from afdm_torch.link.taps import convolve
+from afdm_torch.channels.taps import convolve
 
 FILES = sorted((Path(__file__).parents[3] / "shared/data/vectors").glob("*.npz"))
 

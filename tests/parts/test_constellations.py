@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import afdm_torch as a
 from afdm_torch import analysis
-from afdm_torch.link.demappers import binary_labels
+from afdm_torch.phy.demappers import binary_labels
 from tests.oracles import ber, complex_noise, frames_of
 from tests.parts.families import CONSTELLATIONS, receivers_for
 

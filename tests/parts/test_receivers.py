@@ -8,7 +8,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 import afdm_torch as a
-from afdm_torch.tensors import map_tensors
+from afdm_torch.core.tensors import map_tensors
 from tests.oracles import frames_of
 from tests.parts.families import RECEIVERS
 

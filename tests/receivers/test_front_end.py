@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import afdm_torch as a
-from afdm_torch.link.taps import convolve
+from afdm_torch.channels.taps import convolve
 from afdm_torch.receivers.front_end.chain import Chain
 from afdm_torch.receivers.front_end.jacobian import Jacobian, Modulated, products_of
 from afdm_torch.receivers.front_end.pieces import AmplifierPiece, MixerPiece, Signal

@@ -4,9 +4,9 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from afdm_torch import AFDM, OFDM, OTFS
+from afdm_torch.core.tensors import cast
 from afdm_torch.solvers import cpu
 from afdm_torch.solvers.least_squares import echo_posterior, posterior, solve_shifted
-from afdm_torch.tensors import cast
 from tests.oracles import complex_noise
 
 

@@ -6,11 +6,11 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from afdm_torch import AFDM, OFDM, OTFS, IQImbalance, Link, Taps, mmse_solve
-from afdm_torch.link.taps import MixedTaps
+from afdm_torch.channels.taps import MixedTaps
+from afdm_torch.core.tensors import cast
 from afdm_torch.solvers import cpu, mmse
 from afdm_torch.solvers.blocked import block_size
 from afdm_torch.solvers.mmse import symbol_errors
-from afdm_torch.tensors import cast
 from tests.oracles import augmented, complex_noise, frames_of
 
 

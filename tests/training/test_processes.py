@@ -11,8 +11,8 @@ import psutil
 import pytest
 
 from afdm_torch import InputError, LearnedCascade, Link
+from afdm_torch.core.storage import exclusive_folder
 from afdm_torch.learned.checkpoints import read_checkpoint
-from afdm_torch.storage import exclusive_folder
 from afdm_torch.training import Recipe, train
 from afdm_torch.training.ranks import arrange_ranks, serve_on_loopback
 from tests.training.test_training import At

@@ -12,12 +12,12 @@ from afdm_torch.cli.build import construct, section, target_of
 from afdm_torch.cli.data import build_source
 from afdm_torch.cli.receivers import build_receivers, entries_of, receiver_labels
 from afdm_torch.cli.report import Report
-from afdm_torch.errors import InputError, check_flag, check_number, under_key
+from afdm_torch.core.errors import InputError, check_flag, check_number, under_key
+from afdm_torch.core.seeding import seeded_weights
 from afdm_torch.evaluation.metrics import Metric
 from afdm_torch.evaluation.monte_carlo import Evaluation
 from afdm_torch.evaluation.results import Results
 from afdm_torch.evaluation.tally import StopRule
-from afdm_torch.seeding import seeded_weights
 
 
 def run(config: DictConfig, folder: Path) -> None:

@@ -8,10 +8,10 @@ from omegaconf import DictConfig
 
 from afdm_torch.cli.build import build_link
 from afdm_torch.cli.saved_config import save_config
-from afdm_torch.errors import InputError, check_choice
-from afdm_torch.frame_files.export import export_frames
-from afdm_torch.seeding import seeded_weights
-from afdm_torch.storage import exclusive_folder
+from afdm_torch.core.errors import InputError, check_choice
+from afdm_torch.core.seeding import seeded_weights
+from afdm_torch.core.storage import exclusive_folder
+from afdm_torch.io.frames.export import export_frames
 
 
 def run(config: DictConfig, folder: Path) -> None:

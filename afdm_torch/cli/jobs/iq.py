@@ -8,15 +8,15 @@ import math
 import sys
 from pathlib import Path
 
-from afdm_torch.errors import InputError
-from afdm_torch.formats.containers import Destination, open_recording
-from afdm_torch.formats.files import check_output
-from afdm_torch.formats.recording import Recording
-from afdm_torch.recordings.correction import correct
-from afdm_torch.recordings.measurement import measure
-from afdm_torch.recordings.plot import PLOT_SUFFIXES, save_rejection_plot
-from afdm_torch.recordings.report import as_config, as_dict, as_text
-from afdm_torch.storage import write_text
+from afdm_torch.core.errors import InputError
+from afdm_torch.core.storage import write_text
+from afdm_torch.io.formats.containers import Destination, open_recording
+from afdm_torch.io.formats.files import check_output
+from afdm_torch.io.formats.recording import Recording
+from afdm_torch.sdr.correction import correct
+from afdm_torch.sdr.measurement import measure
+from afdm_torch.sdr.plot import PLOT_SUFFIXES, save_rejection_plot
+from afdm_torch.sdr.report import as_config, as_dict, as_text
 
 
 def run(arguments: argparse.Namespace) -> None:

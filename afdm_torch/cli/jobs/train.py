@@ -21,12 +21,12 @@ from afdm_torch.cli.build import (
 )
 from afdm_torch.cli.data import build_source
 from afdm_torch.cli.saved_config import save_config
-from afdm_torch.errors import InputError, check_choice, under_key
+from afdm_torch.core.errors import InputError, check_choice, under_key
+from afdm_torch.core.seeding import check_seed, seeded_weights
 from afdm_torch.learned.checkpoints import read_checkpoint
 from afdm_torch.learned.models import find_checkpoint
 from afdm_torch.learned.transmitters import load_transmitter_into
 from afdm_torch.link.link import Link
-from afdm_torch.seeding import check_seed, seeded_weights
 
 _LINK_KEYS = ("waveform", "modulation", "channel", "iqi", "csi", "impairments")
 

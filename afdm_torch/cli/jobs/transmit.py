@@ -9,10 +9,10 @@ from omegaconf import DictConfig
 
 from afdm_torch.cli.build import build_section, constellation_of, section
 from afdm_torch.cli.data import typed_keys
-from afdm_torch.errors import InputError
-from afdm_torch.recordings.bursts.burst import DESCRIPTION, Burst
-from afdm_torch.seeding import seeded_weights
-from afdm_torch.storage import exclusive_folder
+from afdm_torch.core.errors import InputError
+from afdm_torch.core.seeding import seeded_weights
+from afdm_torch.core.storage import exclusive_folder
+from afdm_torch.sdr.bursts.burst import DESCRIPTION, Burst
 
 _NO_EFFECT = ("iqi", "impairments", "dtype", "data", "data_frames_in")
 

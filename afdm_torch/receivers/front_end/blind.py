@@ -8,13 +8,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from afdm_torch.errors import InputError, check_choice
-from afdm_torch.fusion.decorator import fused
-from afdm_torch.link.constellation import Gaussian
-from afdm_torch.link.frame_format import FrameFormat
-from afdm_torch.link.hardware import Hardware
+from afdm_torch.channels.taps import Taps, convolve
+from afdm_torch.core.errors import InputError, check_choice
+from afdm_torch.core.tensors import cast, slice_frames
+from afdm_torch.hardware.state import Hardware
+from afdm_torch.kernels.fusion.decorator import fused
 from afdm_torch.link.observation import Frames, Observation
-from afdm_torch.link.taps import Taps, convolve
+from afdm_torch.phy.constellation import Gaussian
+from afdm_torch.phy.frame_format import FrameFormat
+from afdm_torch.phy.samples import blend, mean_energy, scale
 from afdm_torch.receivers.base import Detection, needs_of
 from afdm_torch.receivers.front_end.calibration import fitted_prior
 from afdm_torch.receivers.front_end.chain import Chain
@@ -27,9 +29,8 @@ from afdm_torch.receivers.front_end.unknowns import (
     UnknownOscillator,
     Unknowns,
 )
-from afdm_torch.receivers.vamp import LinearStep
+from afdm_torch.receivers.iterative.vamp import LinearStep
 from afdm_torch.solvers.least_squares import solve_shifted
-from afdm_torch.tensors import blend, cast, mean_energy, scale, slice_frames
 
 PIECES = ("tx_mixer", "amplifier", "oscillator", "rx_mixer", "dc", "filters")
 _FILTER_MEMORY = 2

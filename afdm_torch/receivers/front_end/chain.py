@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from afdm_torch.fusion.decorator import fused
-from afdm_torch.link.constellation import Gaussian
-from afdm_torch.link.taps import Taps, convolve
-from afdm_torch.link.waveform import Waveform
+from afdm_torch.channels.taps import Taps, convolve
+from afdm_torch.kernels.fusion.decorator import fused
+from afdm_torch.phy.constellation import Gaussian
+from afdm_torch.phy.waveform import Waveform
 from afdm_torch.receivers.front_end.jacobian import Jacobian, Modulated
 from afdm_torch.receivers.front_end.pieces import (
     Linearised,

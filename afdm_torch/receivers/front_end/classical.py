@@ -8,9 +8,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from afdm_torch.errors import InputError, check_flag
-from afdm_torch.link.frame_format import FrameFormat
+from afdm_torch.core.errors import InputError, check_flag
 from afdm_torch.link.observation import Knows, Observation
+from afdm_torch.phy.frame_format import FrameFormat
+from afdm_torch.phy.samples import mean_energy
 from afdm_torch.receivers.front_end.blind import BlindFrontEnd, Fit
 from afdm_torch.receivers.front_end.chain import Chain
 from afdm_torch.receivers.front_end.controls import Controls
@@ -22,7 +23,6 @@ from afdm_torch.receivers.front_end.pieces import (
     OscillatorPiece,
 )
 from afdm_torch.receivers.front_end.schedules import scheduled, tuned_schedule
-from afdm_torch.tensors import mean_energy
 
 ITERATIONS = 32
 _EXACT_SWEEPS = 14

@@ -9,7 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from afdm_torch.fusion.decorator import fused_by_frame
+from afdm_torch.kernels.fusion.decorator import fused_by_frame
 
 GROUPS = (
     "tx_image",

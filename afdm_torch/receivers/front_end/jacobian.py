@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from afdm_torch.fusion.decorator import fused
-from afdm_torch.tensors import energy
+from afdm_torch.kernels.fusion.decorator import fused
+from afdm_torch.phy.samples import energy
 
 
 @dataclass(frozen=True)

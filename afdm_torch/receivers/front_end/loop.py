@@ -11,18 +11,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from afdm_torch.errors import check_integer
-from afdm_torch.fusion.decorator import shrinking_batch
-from afdm_torch.link.constellation import Gaussian
-from afdm_torch.link.frame_format import FrameFormat
+from afdm_torch.channels.taps import Taps, convolve
+from afdm_torch.core.errors import check_integer
+from afdm_torch.core.tensors import map_tensors
+from afdm_torch.kernels.fusion.decorator import shrinking_batch
 from afdm_torch.link.observation import Observation
-from afdm_torch.link.taps import Taps, convolve
+from afdm_torch.phy.constellation import Gaussian
+from afdm_torch.phy.frame_format import FrameFormat
+from afdm_torch.phy.samples import blend, mean_energy
 from afdm_torch.receivers.base import Detection, Receiver
 from afdm_torch.receivers.chunking import flattened
 from afdm_torch.receivers.front_end.chain import Chain
 from afdm_torch.receivers.front_end.controls import Controls
-from afdm_torch.receivers.vamp import LinearStep, linear_step, misfit, next_prior
-from afdm_torch.tensors import blend, map_tensors, mean_energy
+from afdm_torch.receivers.iterative.vamp import LinearStep, linear_step, misfit, next_prior
 
 # A frame has settled when its soft decisions move by less than this in all, or by less than this
 # share of their doubt while its residual is no more than noise.

@@ -15,10 +15,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from afdm_torch.fusion.decorator import fused
-from afdm_torch.link.hardware import Hardware, curve_place
-from afdm_torch.link.imbalance import IQImbalance
-from afdm_torch.tensors import constant, energy, interpolate, magnitude, phasor
+from afdm_torch.core.tensors import constant
+from afdm_torch.hardware.mixer import IQImbalance
+from afdm_torch.hardware.state import Hardware, curve_place
+from afdm_torch.kernels.fusion.decorator import fused
+from afdm_torch.phy.samples import energy, interpolate, magnitude, phasor
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from afdm_torch.link.frame_format import FrameFormat
+from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.receivers.front_end.controls import NAMES
 from afdm_torch.receivers.front_end.loop import Pass
 

@@ -14,11 +14,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from afdm_torch.fusion.decorator import fused, fused_by_frame
-from afdm_torch.link.hardware import Hardware, curve_place
-from afdm_torch.link.imbalance import IQImbalance
+from afdm_torch.core.tensors import constant
+from afdm_torch.hardware.mixer import IQImbalance, circularity
+from afdm_torch.hardware.state import Hardware, curve_place
+from afdm_torch.kernels.fusion.decorator import fused, fused_by_frame
+from afdm_torch.phy.samples import interpolate, magnitude, mean_energy
 from afdm_torch.receivers.base import Detection
-from afdm_torch.receivers.cascade import circularity
 from afdm_torch.receivers.front_end.jacobian import Modulated, products_of
 from afdm_torch.receivers.front_end.pieces import (
     AmplifierPiece,
@@ -28,7 +29,6 @@ from afdm_torch.receivers.front_end.pieces import (
     delayed,
     nearest,
 )
-from afdm_torch.tensors import constant, interpolate, magnitude, mean_energy
 
 # The priors' standard deviations. Trained weights rely on them, and on the shapes below.
 _IMAGE_SPREADS = (0.15, 0.03)

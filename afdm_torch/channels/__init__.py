@@ -1,0 +1,1 @@
+"""Time-varying taps, and the fading models that draw them."""

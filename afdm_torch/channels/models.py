@@ -1,0 +1,202 @@
+"""Channel models, which draw paths, and the impulse response that paths make."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from afdm_torch.channels.rays import sum_of_rays
+from afdm_torch.core.describing import settings_of
+from afdm_torch.core.errors import InputError, check_choice, check_integer, check_number
+from afdm_torch.core.seeding import uniform
+
+MAX_DELAY = 512
+MAX_PATHS = 256
+INTERPOLATION_REACH = 4
+"""A fractional delay spreads over the taps that lie closer to it than this."""
+
+
+@dataclass(frozen=True)
+class Paths:
+    """One drawn channel per frame: h[l, n] = Σ gain·e^(−j2π·doppler·n/N) at l = delay."""
+
+    gains: Tensor
+    """Complex, `[..., P]`."""
+    delays: Tensor
+    """In samples, `[..., P]`. An integer dtype picks a tap; a floating one is interpolated."""
+    doppler: Tensor
+    """In subcarrier spacings, `[..., P]`."""
+
+    def response(self, size: int, max_delay: int, lead: int = 0) -> Tensor:
+        """Return h[l, n] for n = −lead … N − 1, `[..., max_delay + 1, lead + N]`."""
+        delays = self.delays
+        if not delays.is_meta:
+            first, last = (end.item() for end in delays.detach().aminmax())
+            if not 0 <= first <= last <= max_delay:
+                raise InputError(
+                    f"a path is delayed by {first if first < 0 else last:g} samples, outside the "
+                    f"taps 0 to max_delay = {max_delay}"
+                )
+        if delays.shape == self.gains.shape and _is_shared(delays):
+            delays = delays[0]
+        rates = self.doppler * (-2 * math.pi / size)
+        return sum_of_rays(tap_weights(delays, max_delay), self.gains, rates, -lead, lead + size)
+
+
+def _is_shared(values: Tensor) -> bool:
+    """Whether all frames are one frame's values, expanded."""
+    return values.ndim > 1 and values.stride(0) == 0 and not values.requires_grad
+
+
+def tap_weights(delays: Tensor, max_delay: int) -> Tensor:
+    """How each path spreads over the taps, `[..., max_delay + 1, P]`, with unit energy."""
+    offset = torch.arange(max_delay + 1, device=delays.device)[:, None] - delays[..., None, :]
+    if not delays.is_floating_point():
+        return offset == 0
+    window = torch.cos(math.pi / 2 * (offset / INTERPOLATION_REACH).clamp(-1, 1))
+    weights = torch.sinc(offset) * window * (offset.abs() < INTERPOLATION_REACH)
+    return weights / torch.linalg.vector_norm(weights, dim=-2, keepdim=True)
+
+
+class ChannelModel:
+    """A distribution over `Paths`, with unit mean power.
+
+    A subclass sets `max_delay` and `max_doppler`, and implements `draw`. It may hold tensors.
+    """
+
+    max_delay: int
+    """The last tap, in samples."""
+    max_doppler: float
+    """In subcarrier spacings."""
+
+    def draw(self, frames: int, generator: torch.Generator) -> Paths:
+        """Draw one channel for each frame, `[frames, P]`, in single precision on the CPU."""
+        raise NotImplementedError(f"{type(self).__name__} must implement draw")
+
+    def tap_powers(self) -> Tensor:
+        """The mean power of each tap, `[max_delay + 1]`: a channel estimator's prior."""
+        return torch.full((self.max_delay + 1,), 1 / (self.max_delay + 1), dtype=torch.float32)
+
+    def describe(self) -> dict[str, Any]:
+        """The settings, as plain values: by default the public attributes."""
+        return {"name": type(self).__name__} | settings_of(self)
+
+    def fitted_to(self, size: int) -> ChannelModel:
+        """This channel for a link's frames of `size` samples, or an error if it cannot be."""
+        for key in ("max_delay", "max_doppler"):
+            if not hasattr(self, key):
+                raise InputError(f"is missing: {type(self).__name__} must set it", key)
+        if check_integer("max_delay", self.max_delay, 0, MAX_DELAY) >= size:
+            raise InputError(
+                f"a delay of {self.max_delay} samples does not fit in a frame of {size}",
+                "max_delay",
+            )
+        if check_number("max_doppler", self.max_doppler, 0, math.inf) > size / 2:
+            raise InputError(
+                f"{self.max_doppler:g} subcarrier spacings alias in a frame of {size}",
+                "max_doppler",
+            )
+        return self
+
+
+def checked_paths(channel: ChannelModel, frames: int, generator: torch.Generator) -> Paths:
+    """Draw from a channel, and bring what it returns to the form that `Paths` describes."""
+    paths, name = channel.draw(frames, generator), type(channel).__name__
+    if not isinstance(paths, Paths) or not all(map(torch.is_tensor, vars(paths).values())):
+        raise InputError(f"{name}.draw must return Paths of three tensors")
+    shape = paths.gains.shape
+    try:
+        delays, doppler = paths.delays.expand(shape), paths.doppler.expand(shape)
+    except RuntimeError:
+        shape = torch.Size()
+    if shape[:-1] != (frames,):
+        found = ", ".join(f"{key} {list(part.shape)}" for key, part in vars(paths).items())
+        raise InputError(f"{name}.draw must return [{frames}, P] of each, got {found}")
+    gains = paths.gains.to(torch.promote_types(paths.gains.dtype, torch.complex64))
+    return Paths(gains, delays, doppler.to(torch.promote_types(doppler.dtype, torch.float32)))
+
+
+class AWGNChannel(ChannelModel):
+    """No fading: noise alone.
+
+    >>> AWGNChannel().draw(1, torch.Generator()).response(size=2, max_delay=0).real
+    tensor([[[1., 1.]]])
+    """
+
+    max_delay = 0
+    max_doppler = 0.0
+
+    def draw(self, frames: int, generator: torch.Generator) -> Paths:
+        still = torch.zeros(frames, 1)
+        return Paths(torch.ones(frames, 1, dtype=torch.complex64), still.long(), still)
+
+
+class DoublySelectiveChannel(ChannelModel):
+    """P Rayleigh paths of equal power, each with its own delay and Doppler shift.
+
+    Delays are uniform on 0 … `max_delay` unless `delays` fixes them. Shifts are
+    `max_doppler`·cos φ (`jakes`), uniform in ±`max_doppler` (`uniform`) or uniform on the whole
+    numbers in that range (`integer`), unless `doppler_shifts` fixes them.
+
+    >>> DoublySelectiveChannel(paths=2, delays=[0, 2]).draw(1, torch.Generator()).delays
+    tensor([[0, 2]])
+    """
+
+    def __init__(
+        self,
+        paths: int = 4,
+        max_delay: int = 2,
+        max_doppler: float = 2.0,
+        doppler: str = "jakes",
+        delays: Sequence[int] | None = None,
+        doppler_shifts: Sequence[float] | None = None,
+    ) -> None:
+        self.paths = check_integer("paths", paths, 1, MAX_PATHS)
+        self.max_delay = check_integer("max_delay", max_delay, 0, MAX_DELAY)
+        self.max_doppler = check_number("max_doppler", max_doppler, 0, 1e3)
+        self.doppler = check_choice("doppler", doppler, ("jakes", "uniform", "integer"))
+        self.delays = [
+            check_integer("delays", delay, 0, self.max_delay)
+            for delay in self._per_path("delays", delays)
+        ] or None
+        self.doppler_shifts = [
+            check_number("doppler_shifts", shift, -self.max_doppler, self.max_doppler)
+            for shift in self._per_path("doppler_shifts", doppler_shifts)
+        ] or None
+
+    def draw(self, frames: int, generator: torch.Generator) -> Paths:
+        shape = (frames, self.paths)
+        gains = torch.randn(shape, dtype=torch.complex64, generator=generator)
+        if self.delays is None:
+            delays = torch.randint(self.max_delay + 1, shape, generator=generator)
+        else:
+            delays = torch.tensor(self.delays).expand(shape)
+        return Paths(gains / math.sqrt(self.paths), delays, self._draw_doppler(shape, generator))
+
+    def tap_powers(self) -> Tensor:
+        if self.delays is None:
+            return super().tap_powers()
+        return torch.tensor(self.delays).bincount(minlength=self.max_delay + 1).float() / self.paths
+
+    def _draw_doppler(self, shape: tuple[int, int], generator: torch.Generator) -> Tensor:
+        if self.doppler_shifts is not None:
+            return torch.tensor(self.doppler_shifts, dtype=torch.float32).expand(shape)
+        if self.doppler == "integer":
+            limit = math.floor(self.max_doppler)
+            return torch.randint(-limit, limit + 1, shape, generator=generator).float()
+        share = 2 * uniform(*shape, generator=generator) - 1
+        return self.max_doppler * (torch.cos(math.pi * share) if self.doppler == "jakes" else share)
+
+    def _per_path(self, key: str, values: Sequence[Any] | None) -> Sequence[Any]:
+        if values is None:
+            return []
+        if not isinstance(values, Sequence) or len(values) != self.paths:
+            raise InputError(
+                f"must list one value for each of {self.paths} paths, got {values}", key
+            )
+        return values

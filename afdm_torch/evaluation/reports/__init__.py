@@ -1,0 +1,1 @@
+"""Results as tables, figures, CSV files and TensorBoard events."""

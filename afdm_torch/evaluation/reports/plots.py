@@ -1,0 +1,165 @@
+"""Error-rate figures fit for a paper."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogFormatter
+
+from afdm_torch.core.errors import InputError
+from afdm_torch.evaluation.points import RATES, Point
+from afdm_torch.evaluation.reports.figures import (
+    COLOURS,
+    LINES,
+    MARKERS,
+    Chart,
+    line_style,
+    save_figure,
+)
+from afdm_torch.evaluation.reports.labels import labels_of
+
+__all__ = ["COLOURS", "MARKERS", "Curve", "plot_curves", "plot_results", "save_figure", "snr_label"]
+
+Lines = Mapping[str, tuple[Sequence[float], Sequence[float]]]
+_TITLES = {
+    "ber": "Bit error rate",
+    "bler": "Block error rate",
+    "bmi": "Bitwise mutual information (bit/symbol)",
+    "ser": "Symbol error rate",
+    "evm_db": "EVM (dB)",
+    "channel_nmse_db": "Channel NMSE (dB)",
+    "tx_nmse_db": "Tx imbalance NMSE (dB)",
+    "rx_nmse_db": "Rx imbalance NMSE (dB)",
+    "tx_image_rejection_db": "Tx image rejection (dB)",
+    "rx_image_rejection_db": "Rx image rejection (dB)",
+}
+_LOGARITHMIC = (*RATES, "ratio", "ser")
+_OFF_THE_AXES = 1e12
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Points to draw as one line. Curves with the same `colour` or `line` number look related."""
+
+    label: str
+    positions: Sequence[float]
+    points: Sequence[Point]
+    colour: int
+    line: int = 0
+
+
+class _PlainNumbers(LogFormatter):
+    """Labels the ticks that a logarithmic axis would, as 0.95 and not as a power of ten."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return f"{x:g}" if super().__call__(x, pos) else ""
+
+
+def snr_label(ebn0: bool) -> str:
+    """The title of the SNR axis."""
+    return "Eb/N0 (dB)" if ebn0 else "Es/N0 (dB)"
+
+
+def plot_results(
+    by_receiver: Sequence[Sequence[Point]],
+    metric: str,
+    ebn0: bool,
+    theory: Lines,
+    *,
+    ax: Axes | None,
+    size: str,
+    knows: bool,
+) -> Figure:
+    """One curve for each receiver, which differs from its neighbours in marker and in dashes."""
+    first, labels = by_receiver[0][0], labels_of(points[0] for points in by_receiver)
+    shift = first.ebn0_db - first.snr_db if ebn0 else 0.0
+    curves = [
+        Curve(
+            labels[points[0].receiver] + (f" ({points[0].knows})" if knows else ""),
+            [point.snr_db + shift for point in points],
+            points,
+            index,
+            index,
+        )
+        for index, points in enumerate(by_receiver)
+    ]
+    lines = {label: ([snr + shift for snr in x], y) for label, (x, y) in theory.items()}
+    return plot_curves(curves, metric, snr_label(ebn0), lines, ax=ax, size=size)
+
+
+def plot_curves(
+    curves: Sequence[Curve],
+    metric: str,
+    axis_label: str,
+    theory: Lines | None = None,
+    *,
+    ax: Axes | None = None,
+    size: str = "page",
+) -> Figure:
+    """Draw a column with any 95% intervals. A point without errors is an upper bound's triangle."""
+    points = [point for curve in curves for point in curve.points]
+    title = _ratio_title(points) if metric == "ratio" else _TITLES.get(metric, metric)
+    chart = Chart(ax, size)
+    axes = chart.axes
+    if metric in _LOGARITHMIC:
+        axes.set_yscale("log")
+    if metric == "ratio":
+        axes.yaxis.set_major_formatter(_PlainNumbers())
+        axes.yaxis.set_minor_formatter(_PlainNumbers(minor_thresholds=(2, 0.5)))
+    entries = [
+        (_draw(axes, curve, metric), curve.label)
+        for curve in curves
+        if metric in RATES or any(point.value(metric) is not None for point in curve.points)
+    ]
+    simulated = axes.get_ylim()
+    for index, (label, (x, y)) in enumerate((theory or {}).items()):
+        grey = str(0.3 + 0.1 * (index % 4))
+        entries.append((axes.plot(x, y, LINES[1 + index % 3], color=grey, lw=1.1)[0], label))
+    if theory and metric in RATES:
+        low, high = axes.get_ylim()
+        axes.set_ylim(max(low, simulated[0] / 30), min(high, 1.0))
+    if any(_is_bound(point, metric) for point in points):
+        triangle = Line2D([], [], color="0.3", marker="v", mfc="none", ls="none")
+        entries.append((triangle, "no errors: 95% upper bound"))
+    return chart.finish(axis_label, title, entries)
+
+
+def _ratio_title(points: Sequence[Point]) -> str:
+    references = list(dict.fromkeys(point.reference for point in points if point.reference))
+    if len(references) > 1:
+        raise InputError(f"the ratios have different references: {', '.join(references)}")
+    names = (labels_of(points).get(name, name) for name in references)
+    return f"BER over that of {next(names, 'the reference')}"
+
+
+def _is_bound(point: Point, metric: str) -> bool:
+    return point.value(metric) == 0 and point.value(f"{metric}_high") is not None
+
+
+def _draw(axes: Axes, curve: Curve, metric: str) -> Line2D:
+    style = line_style(curve.colour, curve.line)
+    colour, values = style["color"], [point.value(metric) for point in curve.points]
+    # NaN breaks the line, which would otherwise claim a value at a point that has none.
+    shown = [math.nan if y is None or (metric in _LOGARITHMIC and not y) else y for y in values]
+    (line,) = axes.plot(curve.positions, shown, **style)
+    if metric not in (*RATES, "ratio"):
+        return line
+    bounds = []
+    for x, y, point in zip(curve.positions, shown, curve.points, strict=True):
+        low, high = point.value(f"{metric}_low"), point.value(f"{metric}_high")
+        if not math.isnan(y):
+            # An interval without an end runs off the axes, and must not stretch them.
+            ends = [(x, low or y / _OFF_THE_AXES), (x, high or y * _OFF_THE_AXES)]
+            bar = LineCollection([ends], colors=colour, linewidths=0.9)
+            axes.add_collection(bar, autolim=bool(low and high))
+        elif _is_bound(point, metric):
+            bounds.append((x, high))
+    triangles = {"color": colour, "markerfacecolor": "none"}
+    axes.plot([x for x, _ in bounds], [y for _, y in bounds], "v", **triangles)
+    return line

@@ -1,0 +1,113 @@
+"""The contract of an impairment: what else a radio does to the signal."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+
+from afdm_torch.core.arguments import Rebuildable
+from afdm_torch.core.describing import settings_of
+from afdm_torch.core.errors import InputError, check_number
+from afdm_torch.core.seeding import uniform
+from afdm_torch.core.tensors import FullPrecisionModule
+from afdm_torch.hardware.state import Hardware
+
+
+class Stage(IntEnum):
+    """Where an impairment acts, in the order that the signal meets them."""
+
+    BEFORE_TX_MIXER = -1
+    AFTER_TX_MIXER = 0
+    BEFORE_RX_MIXER = 1
+    """Behind the channel and the noise."""
+    AFTER_RX_MIXER = 2
+
+
+class Range(NamedTuple):
+    """A setting that is drawn anew for each frame, uniformly."""
+
+    low: float
+    high: float
+
+
+Setting = float | Sequence[float]
+
+
+def check_setting(
+    key: str, value: Setting, low: float = -1e12, high: float = 1e12
+) -> float | Range:
+    """Return a number within [low, high], or two of them as a `Range`.
+
+    >>> check_setting("backoff_db", [3, 7])
+    Range(low=3.0, high=7.0)
+    """
+    if not isinstance(value, Sequence) or isinstance(value, str):
+        return check_number(key, value, low, high)
+    ends = [check_number(key, end, low, high) for end in value]
+    if len(ends) != 2 or ends[0] > ends[1]:
+        raise InputError(f"must be a number or a range [low, high], got {list(value)}", key)
+    return Range(*ends)
+
+
+class Impairment(FullPrecisionModule, Rebuildable):
+    """A distortion of the samples, with its randomness drawn apart from applying it.
+
+    A subclass sets `stage` and implements `forward`, and `draw` if it is random. It may have an
+    ordinary `__init__` and parameters, or be a frozen dataclass. Impairments of one stage act in
+    the order in which a link lists them.
+    """
+
+    stage: Stage
+    commutes = False
+    """Whether it only turns the phase, so that its order among others that do is immaterial."""
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        impairment = super().__new__(cls, *arguments, **keywords)
+        nn.Module.__init__(impairment)  # which the `__init__` of a dataclass does not call
+        return impairment
+
+    def draw(self, frames: int, length: int, generator: torch.Generator) -> Tensor:
+        """Draw what varies, `[frames, ...]`, for `length` samples with their prefix.
+
+        By default that is one column for each attribute that is a `Range`. A subclass with
+        ranges puts its own draws behind these columns.
+        """
+        ends = torch.tensor(list(self._ranges().values()), dtype=torch.float32).view(-1, 2)
+        return torch.lerp(ends[:, 0], ends[:, 1], uniform(frames, len(ends), generator=generator))
+
+    def setting(self, name: str, drawn: Tensor) -> Any:
+        """The attribute `name`; if it is a `Range`, each frame's value, `[..., 1]`."""
+        ranges = list(self._ranges())
+        return drawn[..., ranges.index(name), None] if name in ranges else getattr(self, name)
+
+    def forward(self, samples: Tensor, drawn: Tensor, size: int) -> Tensor:
+        """Distort samples whose last `size` are the frame."""
+        raise NotImplementedError(f"{type(self).__name__} must implement forward")
+
+    def reveal(self, hardware: Hardware, drawn: Tensor, size: int) -> Hardware | None:
+        """Add this impairment to what a genie is told. By default it cannot be: None."""
+        return None
+
+    def describe(self) -> dict[str, Any]:
+        """The settings, as plain values: by default the public attributes."""
+        return {"name": type(self).__name__} | settings_of(self)
+
+    def train(self, mode: bool = True) -> Self:
+        """As for any module, but a frozen dataclass allows no plain assignment."""
+        vars(self)["training"] = mode
+        for child in self.children():
+            child.train(mode)
+        return self
+
+    def __repr__(self) -> str:
+        numbers = {k: v for k, v in settings_of(self).items() if isinstance(v, int | float)}
+        listed = (f"{key}={value:g}" for key, value in numbers.items())
+        ranges = (f"{key}={list(ends)}" for key, ends in self._ranges().items())
+        return f"{type(self).__name__}({', '.join([*listed, *ranges])})"
+
+    def _ranges(self) -> dict[str, Range]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, Range)}

@@ -1,0 +1,65 @@
+"""A frame's hardware beside the mixers: what a genie is told, and what a receiver finds."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from afdm_torch.kernels.fusion.decorator import fused
+from afdm_torch.phy.samples import interpolate, magnitude
+
+# Files of frames and trained weights rely on this grid.
+CURVE_KNOTS = 41
+_MIDDLE, _LAST_PLACE = 2.0, 0.8
+
+
+@dataclass(frozen=True)
+class Hardware:
+    """r = M_rx(e^(jφ)·(H·g(|u|)·u + w)) + d, where u has passed the Tx mixer.
+
+    >>> Hardware.ideal(torch.zeros(8, dtype=torch.complex64)).amplify(torch.tensor([3 + 4j]))
+    tensor([3.+4.j])
+    """
+
+    gain_curve: Tensor
+    """The amplifier's complex gain g at `curve_amplitudes()`, `[..., 41]`."""
+    phase: Tensor
+    """The oscillators' phase in radians, without the carrier offset, `[..., N]`."""
+    carrier_offset: Tensor
+    """In subcarrier spacings, with the sign of the Doppler shifts, `[..., 1]`."""
+    dc: Tensor
+    """d, `[..., 1]`."""
+    converter_noise: Tensor
+    """The ADC's error over the received power, `[..., 1]`."""
+
+    @classmethod
+    def ideal(cls, like: Tensor) -> Hardware:
+        """Hardware that changes nothing, for the complex samples `like`, `[..., N]`."""
+        zero = torch.zeros_like(like[..., :1])
+        curve = like.new_ones(*like.shape[:-1], CURVE_KNOTS)
+        return cls(curve, torch.zeros_like(like.real), zero.real, zero, zero.real)
+
+    @staticmethod
+    def curve_amplitudes() -> Tensor:
+        """From 0 to 8, and closest where signals of unit power are, in float64."""
+        place = torch.linspace(0, _LAST_PLACE, CURVE_KNOTS, dtype=torch.float64)
+        return (_MIDDLE * place / (1 - place)).clamp_min(0.01)
+
+    def amplify(self, samples: Tensor) -> Tensor:
+        """Put `[..., N]` samples through the amplifier."""
+        return samples * interpolate(self.gain_curve, curve_place(magnitude(samples)))
+
+    def rotation(self) -> Tensor:
+        """φ: the phase with the carrier offset, `[..., N]`."""
+        size = self.phase.shape[-1]
+        time = torch.arange(size, dtype=self.phase.dtype, device=self.phase.device)
+        return self.phase - self.carrier_offset * time * (2 * math.pi / size)
+
+
+@fused
+def curve_place(amplitude: Tensor) -> Tensor:
+    """Where an amplitude lies along a gain curve, from 0 to 1."""
+    return amplitude / (amplitude + _MIDDLE) / _LAST_PLACE

@@ -1,0 +1,1 @@
+"""Users' files: containers of samples and arrays, and files of frames."""

@@ -1,0 +1,271 @@
+"""The frames of a file as checked tensors, from which batches are cut."""
+
+from __future__ import annotations
+
+import hashlib
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from afdm_torch.channels.models import MAX_DELAY, MAX_PATHS, Paths
+from afdm_torch.channels.taps import Taps
+from afdm_torch.core.tensors import map_tensors
+from afdm_torch.hardware.mixer import IQImbalance
+from afdm_torch.hardware.radios import MAX_FILTER_TAPS
+from afdm_torch.hardware.state import CURVE_KNOTS, Hardware
+from afdm_torch.io.frames.fields import Fields
+from afdm_torch.io.frames.matrices import is_matrix, response_of
+from afdm_torch.io.frames.sent import Sent, read_bits
+from afdm_torch.io.frames.settings import waveform_in_words
+from afdm_torch.link.link import MAX_FRAME_TAPS
+from afdm_torch.link.observation import Frames, Observation
+from afdm_torch.phy.coding import LDPC
+from afdm_torch.phy.frame_format import FrameFormat
+from afdm_torch.phy.samples import energy
+
+# Receivers square samples and sum them, in single precision too.
+_LARGEST_VALUE = 1e12
+_COMPARED_FRAMES = 8
+_FEW_TAPS = 8
+_HARDWARE = ("amplifier_gain", "phase", "carrier_offset", "dc")
+
+
+@dataclass(frozen=True)
+class Contents:
+    """Every tensor is `[frames, ...]`, or `[1, ...]` where all frames share it."""
+
+    samples: Tensor
+    """With any prefix."""
+    bits: Tensor
+    noise_variance: Tensor
+    channel: Tensor | Paths | None
+    """A tensor is h[l, n], with one n if it is constant in time."""
+    taps: int
+    tx: IQImbalance | None
+    rx: IQImbalance | None
+    message: Tensor | None
+    ideal_samples: Tensor | None
+    hardware: Hardware | None
+    known_offset: Tensor | None
+
+    def part(self, indices: Tensor, device: torch.device) -> Contents:
+        """Copy some frames, each with its own copy of what is shared."""
+        return map_tensors(lambda tensor: tensor[indices % len(tensor)].to(device), self)
+
+    def frames(self, indices: Tensor, frame_format: FrameFormat, device: torch.device) -> Frames:
+        """Copy some frames. Paths become taps only here, as taps take far more memory."""
+        waveform, size = frame_format.waveform, frame_format.size
+        part = self.part(indices, device)
+        response = part.channel
+        if isinstance(response, Paths):
+            response = response.response(size, self.taps - 1)
+        observation = Observation(
+            part.samples[:, -size:],
+            part.noise_variance,
+            None
+            if response is None
+            else Taps.from_response(response.expand(-1, -1, size).contiguous(), waveform),
+            part.tx,
+            part.rx,
+            part.samples[:, :-size] if part.samples.shape[1] > size else None,
+            part.hardware,
+            part.known_offset,
+        )
+        symbols = frame_format.symbols(part.bits, part.samples.dtype)
+        return Frames(part.bits, observation, part.message, part.ideal_samples, symbols)
+
+
+def digest(value: object) -> str:
+    """A fingerprint of every tensor in a nest of dataclasses and tuples."""
+    fingerprint = hashlib.sha256()
+
+    def add(tensor: Tensor) -> Tensor:
+        fingerprint.update(f"{tensor.dtype}{list(tensor.shape)}".encode())
+        fingerprint.update(tensor.contiguous().numpy().data)
+        return tensor
+
+    map_tensors(add, value)
+    return fingerprint.hexdigest()[:16]
+
+
+def read_contents(
+    fields: Fields,
+    frame_format: FrameFormat,
+    code: LDPC | None,
+    sent: Sent,
+    noise_variance: np.ndarray,
+    dtype: torch.dtype,
+) -> Contents:
+    """Load and check everything that varies from frame to frame."""
+    reader, size = _Reader(fields, frame_format, sent.scale, dtype), frame_format.size
+    samples, length = reader.received(), frame_format.bits_per_frame
+    # Beside pilots, every receiver estimates the channel.
+    channel, taps = reader.channel(sent.bits, samples) if frame_format.pilots is None else (None, 0)
+    return Contents(
+        samples,
+        sent.bits,
+        torch.from_numpy(noise_variance).to(dtype.to_real()),
+        channel,
+        taps,
+        reader.imbalance("tx"),
+        reader.imbalance("rx"),
+        None if code is None else read_bits(fields, "message", code.message_length(length)),
+        reader.samples("ideal_samples")[:, -size:] if "ideal_samples" in fields else None,
+        reader.hardware(),
+        reader.known_offset(),
+    )
+
+
+class _Reader:
+    """Reads fields as they would be had the symbols been sent at unit energy, not at `scale`."""
+
+    def __init__(
+        self, fields: Fields, frame_format: FrameFormat, scale: complex, dtype: torch.dtype
+    ) -> None:
+        self.fields, self.frame_format, self.scale, self.dtype = fields, frame_format, scale, dtype
+
+    def received(self) -> Tensor:
+        values = self.samples(self.fields.received)
+        if self.fields.received == "samples":
+            return values
+        return self.frame_format.waveform.modulate(values)
+
+    def samples(self, name: str) -> Tensor:
+        values = self.fields.matrix(name, self.frame_format.size, np.inf)
+        if values.dtype.kind != "c":
+            raise self.fields.error(name, "is real-valued; save I + jQ as complex numbers")
+        return self._complex(name, self._unscaled(values))
+
+    def channel(self, bits: Tensor, samples: Tensor) -> tuple[Tensor | Paths | None, int]:
+        fields, waveform, size = self.fields, self.frame_format.waveform, self.frame_format.size
+        most_taps = min(size, MAX_DELAY + 1, MAX_FRAME_TAPS // size)
+        if fields.has("path_gains", "path_delays", "path_doppler"):
+            if "channel" in fields:
+                raise fields.error("channel", "and path_gains both give the channel; keep one")
+            paths = self._paths(size, most_taps)
+            return paths, int(paths.delays.max()) + 1
+        if (name := "effective_channel") in fields:
+            matrices = self._complex(name, fields.square(name, size))
+            response = response_of(matrices, waveform, on_symbols=True)
+        elif (name := "channel") in fields:
+            response = self._complex(name, fields.response(name, size, most_taps))
+            first = slice(_COMPARED_FRAMES)
+            sent = waveform.modulate(self.frame_format.symbols(bits[first], self.dtype))
+            if not is_matrix(response[first], waveform, sent, samples[first, -size:]):
+                return self._within(name, response, most_taps)
+            response = response_of(response, waveform)
+        else:
+            return None, 0
+        if name == "effective_channel" and response.shape[1] > max(size // 2, _FEW_TAPS):
+            warnings.warn(
+                f"{fields.path}: {name} spreads over {response.shape[1]} of {size} delays, which "
+                f"is slow, and a sign that the waveform is not {waveform_in_words(waveform)}",
+                stacklevel=4,
+            )
+        return self._within(name, response, most_taps)
+
+    def imbalance(self, end: str) -> IQImbalance | None:
+        mixer = self._stated_imbalance(end)
+        if mixer is None or not self.scale.imag:
+            return mixer
+        # Turning the signal turns its image the other way.
+        return IQImbalance(mixer.direct, mixer.image * (self.scale.conjugate() / self.scale))
+
+    def _stated_imbalance(self, end: str) -> IQImbalance | None:
+        fields = self.fields
+        mu, upsilon, alpha, theta = (f"{end}_{n}" for n in ("mu", "upsilon", "alpha", "theta_deg"))
+        if fields.has(alpha, theta):
+            if fields.has(mu, upsilon):
+                raise fields.error(mu, f"and {alpha} both give the imbalance; keep one")
+            mixer = IQImbalance.from_mismatch(
+                self._bounded(alpha, 1, 0.99, "it is the plain α, not in dB"),
+                self._bounded(theta, 1, 85, "I and Q coincide at ±90°").deg2rad(),
+            )
+            return IQImbalance(mixer.direct.to(self.dtype), mixer.image.to(self.dtype))
+        if not fields.has(mu, upsilon):
+            return None
+        direct, image = (
+            self._complex(name, fields.per_frame(name, MAX_FILTER_TAPS, real=False))
+            for name in (mu, upsilon)
+        )
+        if direct.shape[1] != image.shape[1]:
+            raise fields.error(mu, f"has {direct.shape[1]} taps, but {upsilon} {image.shape[1]}")
+        if (energy(direct[:, 0]) <= energy(image[:, 0])).any():
+            raise fields.error(mu, f"must be larger than {upsilon}, its image, in the first tap")
+        return IQImbalance(direct, image)
+
+    def hardware(self) -> Hardware | None:
+        fields, real, size = self.fields, self.dtype.to_real(), self.frame_format.size
+        if missing := [name for name in _HARDWARE if name not in fields]:
+            # Scripts use these names for other things too, so a part of them is no error.
+            if len(missing) < len(_HARDWARE):
+                found = " and ".join(name for name in _HARDWARE if name in fields)
+                warnings.warn(
+                    f"{fields.path}: {found} cannot be used without {' and '.join(missing)}",
+                    stacklevel=4,
+                )
+            return None
+        noise = torch.zeros(1, 1, dtype=real)
+        if "converter_noise" in fields:
+            noise = self._bounded("converter_noise", 1, 1, "it is a share of the power").to(real)
+            if (noise < 0).any():
+                raise fields.error("converter_noise", "is negative: it is a share, not in dB")
+        return Hardware(
+            self._complex("amplifier_gain", fields.curve("amplifier_gain", CURVE_KNOTS)),
+            torch.from_numpy(np.array(fields.curve("phase", size, real=True), np.float64)).to(real),
+            self._bounded("carrier_offset", 1, size / 2, "it is in subcarrier spacings").to(real),
+            self._complex("dc", self._unscaled(fields.per_frame("dc", real=False))),
+            noise,
+        )
+
+    def known_offset(self) -> Tensor | None:
+        if (name := "known_offset") not in self.fields:
+            return None
+        if self.frame_format.pilots is None:
+            raise self.fields.error(name, "is for frames with pilots; make it part of the channel")
+        limit = self.frame_format.size / 2
+        return self._bounded(name, 1, limit, "it is in subcarrier spacings").to(
+            self.dtype.to_real()
+        )
+
+    def _within(self, name: str, response: Tensor, most_taps: int) -> tuple[Tensor, int]:
+        if (taps := response.shape[1]) > most_taps:
+            raise self.fields.error(name, f"has {taps} taps in time, but the limit is {most_taps}")
+        return response, taps
+
+    def _unscaled(self, values: np.ndarray) -> np.ndarray:
+        return values if self.scale == 1 else values / self.scale
+
+    def _paths(self, size: int, most_taps: int) -> Paths:
+        fields = self.fields
+        gains = self._complex("path_gains", fields.per_frame("path_gains", MAX_PATHS, real=False))
+        delays = self._bounded("path_delays", MAX_PATHS, most_taps - 1, "it is in samples")
+        if (delays < 0).any() or (delays % 1).any():
+            raise fields.error(
+                "path_delays",
+                "must be whole samples from 0 on; for fractional delays give the taps as channel",
+            )
+        doppler = self._bounded("path_doppler", MAX_PATHS, size / 2, "it is in subcarrier spacings")
+        for name, values in (("path_delays", delays), ("path_doppler", doppler)):
+            if values.shape[1] != gains.shape[1]:
+                raise fields.error(
+                    name, f"has {values.shape[1]} paths, but path_gains {gains.shape[1]}"
+                )
+        return Paths(gains, delays.long(), doppler.to(self.dtype.to_real()))
+
+    def _bounded(self, name: str, widest: int, limit: float, hint: str) -> Tensor:
+        values = np.ascontiguousarray(self.fields.per_frame(name, widest), np.float64)
+        if (largest := np.abs(values).max()) > limit:
+            raise self.fields.error(
+                name, f"reaches {largest:g}, but the limit is {limit:g}: {hint}"
+            )
+        return torch.from_numpy(values)
+
+    def _complex(self, name: str, values: np.ndarray) -> Tensor:
+        if (largest := float(np.abs(values).max())) > _LARGEST_VALUE:
+            raise self.fields.error(name, f"reaches {largest:g}; scale symbols to unit energy")
+        precision = np.complex64 if self.dtype == torch.complex64 else np.complex128
+        return torch.from_numpy(np.ascontiguousarray(values, precision))

@@ -1,0 +1,240 @@
+"""A user's file of frames, as a source for evaluation and training."""
+
+from __future__ import annotations
+
+import copy
+import math
+import warnings
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from afdm_torch.core.errors import InputError, check_number
+from afdm_torch.core.seeding import seeded_generator
+from afdm_torch.io.frames.checks import check_codewords, warn_of_mismatch
+from afdm_torch.io.frames.contents import digest, read_contents
+from afdm_torch.io.frames.fields import Fields
+from afdm_torch.io.frames.sent import read_sent, with_unscaled_pilots
+from afdm_torch.io.frames.settings import SETTINGS, read_code, read_format, waveform_in_words
+from afdm_torch.io.frames.snr import read_noise
+from afdm_torch.link.observation import Frames, Knows
+from afdm_torch.link.source import PROBE_FRAMES, FrameSource
+from afdm_torch.phy.constellation import Constellation
+
+_CHECKED_FRAMES = 16
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+
+
+class FrameFile(FrameSource):
+    """Frames from a `.npz` or `.mat` file, in place of a `Link`. The manual lists the fields.
+
+    The arguments up to `frames_in` stand in for fields that the file lacks; one that contradicts
+    the file is refused. `held_out` is the share of the frames that training keeps for validation.
+
+    >>> import tempfile
+    >>> from afdm_torch import Cascade, Link, evaluate
+    >>> from afdm_torch.io.frames.export import export_frames
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     file = FrameFile(export_frames(Link(), f"{folder}/a.npz", frames=8, snr_db=10))
+    >>> evaluate(file, {"cascade": Cascade(file.frame_format)}, progress=False)["cascade", 10].bits
+    1024
+    """
+
+    def __init__(
+        self,
+        path: str | Path,
+        *,
+        waveform: str | None = None,
+        frame_size: int | None = None,
+        c1: float | None = None,
+        c2: float | None = None,
+        delay_bins: int | None = None,
+        modulation: str | Constellation | None = None,
+        snr_db: float | None = None,
+        frames_in: str | None = None,
+        held_out: float = 0.2,
+        dtype: torch.dtype = torch.complex64,
+        device: torch.device | str | None = None,
+    ) -> None:
+        if dtype not in (torch.complex64, torch.complex128):
+            raise InputError(f"must be torch.complex64 or torch.complex128, got {dtype}", "dtype")
+        self.path, self._device = Path(path).expanduser(), torch.device(device or "cpu")
+        fields = Fields(self.path)
+        fields.warn_of_misspellings()
+        given = (waveform, frame_size, c1, c2, delay_bins, modulation)
+        self.frame_format, self._assumed = read_format(
+            fields, dict(zip(SETTINGS, given, strict=True))
+        )
+        self.code = read_code(fields)
+        fields.orient(self.frame_format, frames_in, self._format_in_words())
+        sent, size = read_sent(fields, self.frame_format), self.frame_format.size
+        self.frame_format = with_unscaled_pilots(self.frame_format, sent.scale)
+        self._sent_in_words = sent.in_words
+        variance, snrs = read_noise(fields, snr_db, abs(sent.scale) ** 2)
+        self._snrs = torch.from_numpy(snrs)
+        self._contents = read_contents(fields, self.frame_format, self.code, sent, variance, dtype)
+        self._set_calibration_aside(fields)
+        self.hold_out(held_out)
+        self._seed = fields.word("simulation_seed") if "simulation_seed" in fields else None
+        self._unused = fields.unused()
+        self._held_out_only = self._trained_on = False
+
+        pilots = self.frame_format.pilots
+        self._digest = digest((self._contents, self._snrs, self._calibration, pilots))
+        # The samples alone, which stay the same when a field is added or the dtype changes.
+        self._samples_digest = digest(self._contents.samples[:, -size:].to(torch.complex64))
+        cleanest = self._frames(self._tested[max(self._tested)][:_CHECKED_FRAMES])
+        self.provides = cleanest.observation.provides & Knows.EVERYTHING
+        self.has_ideal_samples = cleanest.ideal_samples is not None
+        check_codewords(self.path, cleanest, self.frame_format, self.code)
+        if self._seed is None:
+            order = self._snrs[self._usable].argsort(descending=True, stable=True)
+            warn_of_mismatch(fields, self._contents, self._usable[order], self.frame_format)
+
+    def held_out_frames(self) -> FrameFile:
+        """The frames that training keeps out, on which to evaluate what it has learned."""
+        self.check_split()
+        part = copy.copy(self)
+        vars(part).update(_tested=self._by_snr(self._held_out), _held_out_only=True)
+        return part
+
+    def describe(self) -> dict[str, Any]:
+        """Plain values that identify the frames, wherever the file lies."""
+        pilots = self.frame_format.pilots
+        return self.frame_format.describe() | {
+            "csi": "perfect" if pilots is None else "pilot",
+            "code": None if self.code is None else asdict(self.code),
+            "dtype": str(self._contents.samples.dtype).removeprefix("torch."),
+            "data": {
+                "digest": self._digest,
+                "samples_digest": self._samples_digest,
+                "pilot_max_doppler": None if pilots is None else pilots.max_doppler,
+                "simulation_seed": self._seed,
+                "held_out": self._share,
+                "held_out_only": self._held_out_only,
+            },
+        }
+
+    def summary(self) -> str:
+        """A few lines for people: what the file holds, and what had to be assumed."""
+        contents, snrs = self._contents, list(self._tested)
+        count = sum(map(len, self._tested.values()))
+        span = (
+            f"{snrs[0]:g}" if len(snrs) == 1 else f"{len(snrs)} SNRs, {snrs[0]:g} to {snrs[-1]:g}"
+        )
+        prefix = contents.samples.shape[1] - self.frame_format.size
+        known = {
+            f"channel ({contents.taps} taps)": contents.channel,
+            "pilots": self.frame_format.pilots,
+            "known offset": contents.known_offset,
+            "Tx IQI": contents.tx,
+            "Rx IQI": contents.rx,
+            "other hardware": contents.hardware,
+            "ideal samples": contents.ideal_samples,
+            "5G LDPC": self.code,
+            f"{len(self._calibration):,} calibration frames": len(self._calibration) or None,
+        }
+        lists = {
+            "sent_symbols": self._sent_in_words,
+            "with": [name for name, value in known.items() if value is not None],
+            "stated nowhere, so at the default": self._assumed,
+            "not used": self._unused[:20],
+        }
+        lines = [
+            f"{self.path}: {count:,}{' held-out' * self._held_out_only} frames at {span} dB",
+            self._format_in_words() + (f", prefix of {prefix} samples" if prefix else ""),
+            *(f"{label}: {', '.join(names)}" for label, names in lists.items() if names),
+        ]
+        return "\n".join(lines)
+
+    def _format_in_words(self) -> str:
+        modulation = self.frame_format.constellation.name
+        return f"{waveform_in_words(self.frame_format.waveform)}, {modulation.upper()}"
+
+    def _set_calibration_aside(self, fields: Fields) -> None:
+        reserved = torch.zeros(fields.frames, dtype=torch.bool)
+        if "calibration" in fields:
+            marks = fields.binary("calibration", fields.per_frame("calibration"))
+            reserved |= torch.from_numpy(marks[:, 0])
+        if reserved.all():
+            raise fields.error("calibration", "marks every frame, which leaves none to evaluate")
+        self._calibration, self._usable = reserved.nonzero()[:, 0], (~reserved).nonzero()[:, 0]
+        self._tested = self._by_snr(self._usable)
+
+    def hold_out(self, share: float) -> None:
+        """Choose the share of the frames that training keeps for validation."""
+        self._share, count = check_number("held_out", share, 0, 1), len(self._snrs)
+        # Checkpoints rely on this order. It spreads any share evenly over the file, and a smaller
+        # share lies within a larger one.
+        order = (torch.arange(count, dtype=torch.float64) * _GOLDEN_RATIO % 1).argsort(stable=True)
+        held = torch.isin(self._usable, order[: round(self._share * count)])
+        self._held_out, self._training = self._usable[held], self._usable[~held]
+
+    def check_split(self) -> None:
+        """Refuse a share that leaves nothing to train or to validate on."""
+        if self._held_out_only:
+            raise InputError("these are the held-out frames already; use the whole file")
+        if not len(self._held_out) or not len(self._training):
+            raise InputError(
+                f"a share of {self._share:g} leaves {len(self._training):,} frames to train on "
+                f"and {len(self._held_out):,} to validate on; both need some",
+                "held_out",
+            )
+
+    def _by_snr(self, indices: Tensor) -> dict[float, Tensor]:
+        snrs = self._snrs[indices]
+        return {snr: indices[snrs == snr] for snr in snrs.unique().tolist()}
+
+    def _frames(self, indices: Tensor) -> Frames:
+        return self._contents.frames(indices, self.frame_format, self._device)
+
+    def filter_memory(self) -> int:
+        """The longest memory of the mixers that the file states."""
+        return max(
+            0 if end is None else end.memory for end in (self._contents.tx, self._contents.rx)
+        )
+
+    def snr_points(self) -> list[float]:
+        if self._trained_on and not self._held_out_only:
+            warnings.warn(
+                f"a receiver was trained on {self.path}; evaluate it on held_out_frames()",
+                stacklevel=4,
+            )
+        return list(self._tested)
+
+    def probe(self) -> Frames:
+        return self._frames(self._usable[:PROBE_FRAMES])
+
+    def available_frames(self, snr_db: float) -> int:
+        return len(self._tested[snr_db])
+
+    def test_batch(
+        self, seed: int, snr_db: float, index: int, wanted: Knows = Knows.NOTHING
+    ) -> Frames:
+        count = self.batch_frames()
+        return self._frames(self._tested[snr_db][index * count : (index + 1) * count])
+
+    def training_batch(
+        self, seed: int, step: int, rank: int, frames: int, snr_db: tuple[float, float]
+    ) -> Frames:
+        self.check_split()
+        generator = seeded_generator(seed, "train", None, step, rank)
+        drawn = torch.randint(len(self._training), (frames,), generator=generator)
+        return self._frames(self._training[drawn])
+
+    def validation_set(self, seed: int, frames: int, snr_db: list[float]) -> dict[float, Frames]:
+        self.check_split()
+        self._trained_on = True
+        groups = self._by_snr(self._held_out)
+        return {snr: self._frames(indices[:frames]) for snr, indices in groups.items()}
+
+    def calibration_batch(self, seed: int) -> Frames:
+        if not len(self._calibration):
+            raise InputError(
+                "must not be fitted on the frames that it is tested on, so it needs the field "
+                "'calibration', which sets some aside (afdm-export calibration=true)"
+            )
+        return self._frames(self._calibration[: self.batch_frames()])

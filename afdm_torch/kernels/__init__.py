@@ -1,0 +1,1 @@
+"""What exists only for speed: SIMD lanes, and formulas fused into kernels."""

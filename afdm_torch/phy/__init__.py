@@ -1,0 +1,1 @@
+"""What both ends agree on: constellations, waveforms, pilots and codes."""

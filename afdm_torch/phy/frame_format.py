@@ -1,0 +1,117 @@
+"""What transmitter and receiver agree on beforehand."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from afdm_torch.core.errors import check_kind, under_key
+from afdm_torch.core.tensors import FullPrecisionModule
+from afdm_torch.kernels.fusion.decorator import fused
+from afdm_torch.phy.constellation import Constellation, Gaussian
+from afdm_torch.phy.pilots import PilotLayout
+from afdm_torch.phy.waveform import Waveform
+
+
+class FrameFormat(FullPrecisionModule):
+    """The waveform, the constellation and the pilots: all that a receiver is built from.
+
+    Its methods work on whole frames of N symbols, of which only the data carry bits.
+
+    >>> from afdm_torch import OFDM
+    >>> FrameFormat(OFDM(8), Constellation("16qam")).bits_per_frame
+    32
+    """
+
+    def __init__(
+        self, waveform: Waveform, constellation: Constellation, pilots: PilotLayout | None = None
+    ) -> None:
+        super().__init__()
+        self.waveform = check_kind("waveform", waveform, Waveform, "OFDM(64)")
+        self.constellation = check_kind(
+            "constellation", constellation, Constellation, 'Constellation("qpsk")'
+        )
+        with under_key("waveform"):
+            waveform.check()
+        self.pilots = pilots
+        self.size = waveform.size
+        self.data_symbols = self.size if pilots is None else len(pilots.data_positions)
+        self.bits_per_frame = self.data_symbols * constellation.bits_per_symbol
+
+    def symbols(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
+        """Map `[..., bits_per_frame]` bits to a frame, `[..., N]`."""
+        return self._fill(self.constellation.map(bits, dtype))
+
+    def data(self, values: Tensor) -> Tensor:
+        """Pick the data positions from `[..., N]`. A value that the frame shares passes through."""
+        if self.pilots is None or values.shape[-1] == 1:
+            return values
+        return values.gather(
+            -1, self.pilots.data_positions.to(values.device).expand(*values.shape[:-1], -1)
+        )
+
+    def llrs(self, estimate: Gaussian) -> Tensor:
+        """Return the LLRs of the data bits from an unbiased estimate of the frame."""
+        return self.constellation.llrs(self._data_estimate(estimate))
+
+    def denoise(self, estimate: Gaussian) -> Gaussian:
+        """Return the posterior of each symbol, given an unbiased estimate of the frame."""
+        posterior = self.constellation.denoise(estimate)
+        if self.pilots is None:
+            return posterior
+        # Denoising the pilots too costs less than picking out the data.
+        is_data = self._fill(posterior.variance.new_ones(self.data_symbols))
+        return _only_data(posterior, is_data, self.pilots.symbols.to(posterior.mean))
+
+    def soft_symbols(self, llrs: Tensor) -> Gaussian:
+        """Return the mean and variance of each symbol, given the LLRs of the data bits."""
+        return self._with_pilots(self.constellation.soft_symbols(llrs))
+
+    def prior(self, like: Tensor) -> Gaussian:
+        """What is known before detection, with one variance, for samples `like`, `[..., N]`."""
+        data = like.new_zeros(*like.shape[:-1], self.data_symbols)
+        return Gaussian(self._fill(data), torch.ones_like(data[..., :1].real))
+
+    def describe(self) -> dict[str, Any]:
+        """The waveform and the constellation, as plain values."""
+        return {"waveform": self.waveform.describe()} | self.constellation.describe()
+
+    @torch.no_grad()
+    def difference(self, other: FrameFormat) -> str | None:
+        """The part in which `other` sends differently, judged by what both do; or None."""
+
+        def doings(frames: FrameFormat) -> dict[str, Tensor]:
+            waveform = frames.waveform
+            data = torch.full((frames.data_symbols,), 1j, dtype=torch.complex64)
+            return {
+                "waveform": waveform.add_prefix(waveform.modulate(waveform.probe()), 1).cpu(),
+                "constellation": frames.constellation.points(),
+                "pilots": FrameFormat._fill(frames, data),
+            }
+
+        theirs = doings(other)
+        for part, ours in doings(self).items():
+            if ours.shape != theirs[part].shape or not ours.allclose(theirs[part], 1e-4, 1e-3):
+                return part
+        return None
+
+    def _data_estimate(self, estimate: Gaussian) -> Gaussian:
+        return Gaussian(self.data(estimate.mean), self.data(estimate.variance))
+
+    def _with_pilots(self, data: Gaussian) -> Gaussian:
+        return Gaussian(self._fill(data.mean), self._fill(data.variance))
+
+    def _fill(self, data: Tensor) -> Tensor:
+        """Put pilots around complex symbols, or zeros around real variances."""
+        if self.pilots is None:
+            return data
+        known = self.pilots.symbols.to(data) if data.is_complex() else data.new_zeros(self.size)
+        frame = known.expand(*data.shape[:-1], self.size)
+        return frame.index_copy(-1, self.pilots.data_positions.to(data.device), data)
+
+
+@fused
+def _only_data(posterior: Gaussian, is_data: Tensor, pilots: Tensor) -> Gaussian:
+    return Gaussian(posterior.mean * is_data + pilots, posterior.variance * is_data)

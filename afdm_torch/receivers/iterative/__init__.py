@@ -1,0 +1,1 @@
+"""Receivers that equalise and denoise in turns."""

@@ -1,0 +1,172 @@
+"""Expectation propagation with a variance for each real dimension (Céspedes et al. 2014)."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from afdm_torch.channels.taps import Taps
+from afdm_torch.core.errors import check_flag, check_integer, check_number
+from afdm_torch.core.tensors import cast
+from afdm_torch.hardware.mixer import IQImbalance
+from afdm_torch.link.observation import Knows, Observation
+from afdm_torch.phy.constellation import Gaussian
+from afdm_torch.phy.frame_format import FrameFormat
+from afdm_torch.receivers.base import Detection, Receiver, channel_of
+from afdm_torch.receivers.chunking import in_chunks
+from afdm_torch.receivers.dense import check_dense_size, normal_equations, responses
+from afdm_torch.receivers.equalisation import behind, mix_powers, noise_floor, without_pilots
+from afdm_torch.receivers.iterative.vamp import prior_floor
+from afdm_torch.receivers.linear.detectors import Detector
+
+
+class EP(Receiver):
+    """Widely linear EP on the dense real model, O(N³) an iteration, in double precision.
+
+    `damping` is the old belief's share. One iteration is widely linear MMSE with exact variances.
+    `told` is as for `VAMP`.
+
+    >>> from afdm_torch import Link, seeded_generator
+    >>> link = Link()
+    >>> frames = link.sample(2, snr_db=25, generator=seeded_generator(0))
+    >>> bool(((EP(link.frame_format)(frames.observation) > 0) == frames.bits).all())
+    True
+    """
+
+    knows = Knows.EVERYTHING
+
+    def __init__(
+        self,
+        frame_format: FrameFormat,
+        iterations: int = 8,
+        damping: float = 0.2,
+        told: bool = True,
+    ) -> None:
+        super().__init__(frame_format)
+        check_dense_size(frame_format.size)
+        self.iterations = check_integer("iterations", iterations, 1, 1000)
+        self.damping = check_number("damping", damping, 0, 0.99)
+        if not check_flag("told", told):
+            self.knows = Knows.CHANNEL
+
+    def receive(self, observation: Observation) -> Detection:
+        taps = behind(channel_of(observation), observation.tx, self.frame_format.waveform)
+        samples = without_pilots(self.frame_format, taps, observation.undo_rx(observation.rx))
+        arguments = (samples, taps, noise_floor(observation.noise_variance, taps))
+        entries = 4 * self.frame_format.size**2
+        llrs = in_chunks(self._propagate, entries, *cast(arguments, torch.float64))
+        return Detection(llrs.to(observation.noise_variance.dtype))
+
+    def _propagate(self, samples: Tensor, taps: Taps, noise: Tensor) -> Tensor:
+        frame_format, constellation = self.frame_format, self.frame_format.constellation
+        pulses = frame_format.data(torch.eye(frame_format.size).to(samples)).mT
+        pulses = torch.stack([pulses, 1j * pulses][: constellation.axes], 1).flatten(0, 1)
+        columns = torch.view_as_real(responses(frame_format.waveform, taps, pulses)).flatten(-2)
+        weighted = columns * (2 / noise[..., None])
+        gram = weighted @ columns.mT
+        matched = (weighted * torch.view_as_real(samples).flatten(-2)[:, None]).sum(-1)
+        floor = prior_floor(noise, taps.power())
+
+        def by_axis(belief: Gaussian) -> list[Tensor]:
+            return [part.unflatten(-1, (-1, constellation.axes)) for part in vars(belief).values()]
+
+        prior = Gaussian(
+            torch.zeros_like(matched), torch.full_like(matched, 1 / constellation.axes)
+        )
+        for _ in range(self.iterations):
+            estimate = cavity(gram, matched, prior)
+            mean, variance = constellation.demapper().posterior(*by_axis(estimate))
+            posterior = Gaussian(mean.flatten(-2), variance.flatten(-2))
+            prior = refresh_prior(prior, estimate, posterior, self.damping, floor)
+        return constellation.demapper().llrs(*by_axis(estimate))
+
+
+def cavity(gram: Tensor, matched: Tensor, prior: Gaussian) -> Gaussian:
+    """What the channel says about each unknown, without that unknown's own prior."""
+    root = torch.linalg.cholesky_ex(gram + torch.diag_embed(1 / prior.variance)).L
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    half = torch.linalg.solve_triangular(root, identity, upper=False)  # covariance = halfᴴ·half
+    unexplained = matched[..., None] - gram @ prior.mean[..., None]
+    error = ((half.conj() * half).real.sum(-2) / prior.variance).clamp(1e-14, 1 - 1e-9)
+    mean = prior.mean + (half.mH @ (half @ unexplained))[..., 0] / (1 - error)
+    return Gaussian(mean, prior.variance * error / (1 - error))
+
+
+def refresh_prior(
+    prior: Gaussian, estimate: Gaussian, posterior: Gaussian, damping: float, floor: Tensor
+) -> Gaussian:
+    """Divide the estimate out of the posterior. Where that is no Gaussian, keep the old prior."""
+    variance = posterior.variance.clamp_min(floor)
+    valid = variance < 0.99 * estimate.variance
+    ratio = torch.where(valid, variance / estimate.variance, 0)
+    mean = (posterior.mean - ratio * estimate.mean) / (1 - ratio)
+    step = valid.to(variance.dtype) * (1 - damping)
+    return Gaussian(
+        prior.mean + step * (mean - prior.mean),
+        prior.variance + step * (variance / (1 - ratio) - prior.variance),
+    )
+
+
+class EPDetector(Detector):
+    """Expectation propagation with a variance for each symbol.
+
+    The distorted symbols lie off the constellation, so every iteration undoes the Tx mixer ahead
+    of the denoiser and applies it again behind. `damping` is the old belief's share.
+    """
+
+    def __init__(self, iterations: int = 8, damping: float = 0.2) -> None:
+        super().__init__()
+        self.iterations = check_integer("iterations", iterations, 1, 1000)
+        self.damping = check_number("damping", damping, 0, 0.99)
+
+    def forward(
+        self,
+        frame_format: FrameFormat,
+        channel: Taps,
+        samples: Tensor,
+        noise_variance: Tensor,
+        tx: IQImbalance | None,
+    ) -> Gaussian:
+        arguments = (
+            samples,
+            channel,
+            noise_floor(noise_variance, channel),
+            tx or IQImbalance.ideal(samples),
+        )
+        estimate = in_chunks(
+            partial(self._propagate, frame_format),
+            2 * frame_format.size**2,
+            *cast(arguments, torch.float64),
+        )
+        return cast(estimate, noise_variance.dtype)
+
+    def _propagate(
+        self,
+        frame_format: FrameFormat,
+        samples: Tensor,
+        channel: Taps,
+        noise: Tensor,
+        tx: IQImbalance,
+    ) -> Gaussian:
+        waveform, inverse = frame_format.waveform, tx.inverse()
+        gram, matched = normal_equations(frame_format, channel, samples)
+        gram, matched = gram / noise[..., None], matched / noise
+        pilots = frame_format.prior(samples).mean
+        floor = prior_floor(noise, channel.power())
+
+        def through(mixer: IQImbalance, belief: Gaussian) -> Gaussian:
+            mean = waveform.demodulate(mixer(waveform.modulate(belief.mean)))
+            return Gaussian(mean, mix_powers(waveform, mixer, belief.variance))
+
+        prior = Gaussian(torch.zeros_like(samples), torch.ones_like(samples.real))
+        for _ in range(self.iterations):
+            estimate = through(inverse, cavity(gram, matched, through(tx, prior)))
+            posterior = frame_format.denoise(estimate)
+            data = Gaussian(posterior.mean - pilots, posterior.variance)
+            prior = refresh_prior(prior, estimate, data, self.damping, floor)
+        return estimate
+
+    def check_format(self, frame_format: FrameFormat) -> None:
+        check_dense_size(frame_format.size)

@@ -1,0 +1,204 @@
+"""Vector approximate message passing (Rangan et al. 2019) on the banded solver."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from afdm_torch.channels.taps import AnyTaps, MixedTaps
+from afdm_torch.core.errors import check_flag, check_integer, check_number
+from afdm_torch.kernels.fusion.decorator import fused
+from afdm_torch.link.observation import Knows, Observation
+from afdm_torch.phy.constellation import Gaussian
+from afdm_torch.phy.frame_format import FrameFormat
+from afdm_torch.phy.samples import blend, energy, mean_energy
+from afdm_torch.phy.waveform import Waveform
+from afdm_torch.receivers.base import Detection, Receiver
+from afdm_torch.receivers.equalisation import Equalised, equalise, noise_floor
+
+ITERATIONS = 8
+DAMPING = 0.2
+# The posterior's variance may be this share of the estimate's at most; at 1 the update explodes.
+_MAX_VARIANCE_RATIO = 0.8
+# A prior surer than this share of the noise gains nothing, and 1 − error would be all rounding.
+_MIN_PRIOR_SHARE = 0.01
+
+
+class VAMP(Receiver):
+    """Widely linear MMSE and the constellation's denoiser in turns, O(N log N) an iteration.
+
+    `damping` is the old belief's share. With pilots, each iteration estimates the channel anew.
+    Unless `told` the imbalance, it takes the radios to be ideal, as behind a compensator.
+
+    >>> from afdm_torch import Link, seeded_generator
+    >>> link = Link()
+    >>> frames = link.sample(8, snr_db=25, generator=seeded_generator(0))
+    >>> bool(((VAMP(link.frame_format)(frames.observation) > 0) == frames.bits).all())
+    True
+    """
+
+    knows = Knows.EVERYTHING
+
+    def __init__(
+        self,
+        frame_format: FrameFormat,
+        iterations: int = ITERATIONS,
+        damping: float = DAMPING,
+        told: bool = True,
+    ) -> None:
+        super().__init__(frame_format)
+        self.iterations = check_integer("iterations", iterations, 1, 1000)
+        self.damping = check_number("damping", damping, 0, 0.99)
+        if not check_flag("told", told):
+            self.knows = Knows.CHANNEL
+
+    def acquire_channel(self, observation: Observation) -> Observation:
+        return observation
+
+    def assumed_distortion(self) -> Tensor | None:
+        """The power of a noise that the transmitter adds to the symbols: by default none."""
+        return None
+
+    def receive(self, observation: Observation) -> Detection:
+        frame_format, waveform = self.frame_format, self.frame_format.waveform
+        (tx, rx), distortion = self.assumed_radios(observation), self.assumed_distortion()
+        samples = received = observation.undo_rx(rx)
+        noise, channel = observation.noise_variance, None
+        prior, posterior = frame_format.prior(samples), None
+        if observation.channel is not None:
+            taps = MixedTaps.of(observation.channel, tx, waveform)
+            power, total_noise = taps.power(), noise_floor(noise, taps)
+        for remaining in reversed(range(self.iterations)):
+            if observation.channel is None:
+                channel, error, samples = self.fit_channel(received, posterior, noise, tx)
+                taps = MixedTaps.of(channel, tx, waveform)
+                power, total_noise = taps.power(), noise + error
+            step = linear_step(waveform, taps, samples, total_noise, prior, distortion)
+            step = step.scaled(misfit(step, frame_format.denoise(step.estimate)).clamp_min(1))
+            if remaining:
+                posterior = frame_format.denoise(step.estimate)
+                prior = next_prior(prior, step, posterior, self.damping, total_noise, power)
+        found = (None, None) if Knows.RX_IMBALANCE in self.knows else (tx, rx)
+        llrs = frame_format.llrs(step.estimate)
+        return Detection(llrs, step.estimate.mean, *found, channel=channel)
+
+
+@dataclass(frozen=True)
+class LinearStep:
+    """What MMSE adds to a prior."""
+
+    estimate: Gaussian
+    """Unbiased, and free of each symbol's own prior."""
+    frame_variance: Tensor
+    """The one variance that stands for all of the estimate's, `[..., 1]`."""
+    residual: Tensor
+    """The samples less what the prior predicts."""
+    correction: Equalised
+    prior_samples: Tensor | None = None
+    """The prior's mean, modulated, unless the caller gave what it predicts."""
+
+    def scaled(self, factor: Tensor) -> LinearStep:
+        """The same estimate with `factor` times the variance."""
+        estimate = Gaussian(self.estimate.mean, self.estimate.variance * factor)
+        return replace(self, estimate=estimate, frame_variance=self.frame_variance * factor)
+
+
+def linear_step(
+    waveform: Waveform,
+    taps: AnyTaps,
+    samples: Tensor,
+    noise: Tensor,
+    prior: Gaussian,
+    distortion: Tensor | None = None,
+    expected: Tensor | None = None,
+) -> LinearStep:
+    """Cancel what the prior predicts and equalise the rest.
+
+    `taps` may be widely linear, `noise` is `[..., 1]`, and the prior has one variance for the
+    frame, as from `FrameFormat.prior` or `extrinsic`. `distortion` is the power of a white noise
+    that enters with the symbols, ahead of the taps. Where the taps only linearise a transmitter,
+    `expected` are the samples that the prior really predicts.
+    """
+    if expected is None:
+        sent = waveform.modulate(prior.mean)
+        residual = _unexplained(samples, taps, sent)
+    else:
+        sent, residual = None, samples - expected
+    spread = prior.variance if distortion is None else prior.variance + distortion
+    correction = equalise(waveform, taps, residual, noise / spread)
+    update = waveform.demodulate(correction.samples)
+    found = _unbiased(prior.mean, update, correction.error, spread, distortion)
+    return LinearStep(*found, residual, correction, sent)
+
+
+@fused
+def _unexplained(samples: Tensor, taps: AnyTaps, sent: Tensor) -> Tensor:
+    return samples - taps(sent)
+
+
+@fused
+def _unbiased(
+    prior: Tensor, update: Tensor, errors: Tensor, spread: Tensor, distortion: Tensor | None
+) -> tuple[Gaussian, Tensor]:
+    boost, error = 1 / (1 - errors), errors.mean(-1, keepdim=True)
+    mean = torch.addcmul(prior, update, boost.to(update.dtype))
+    variance, frame_variance = spread * errors * boost, spread * error / (1 - error)
+    if distortion is not None:
+        variance, frame_variance = variance + distortion, frame_variance + distortion
+    return Gaussian(mean, variance), frame_variance
+
+
+@fused
+def misfit(step: LinearStep, posterior: Gaussian) -> Tensor:
+    """The estimate's distance from the constellation over its claimed variance, `[..., 1]`.
+
+    On short frames VAMP can grow sure of wrong decisions, which shows as a misfit above 1.
+    """
+    gap, claimed = step.estimate.mean - posterior.mean, step.estimate.variance
+    if claimed.shape[-1] == 1:
+        return (mean_energy(gap) + posterior.variance.mean(-1, keepdim=True)) / claimed
+    return ((energy(gap) + posterior.variance) / claimed).mean(-1, keepdim=True)
+
+
+@fused
+def extrinsic(step: LinearStep, posterior: Gaussian) -> Gaussian:
+    """The posterior with the linear step's share divided out: one variance for the frame."""
+    ratio = posterior.variance.mean(-1, keepdim=True) / step.frame_variance
+    ratio = ratio.clamp_max(_MAX_VARIANCE_RATIO)
+    variance = step.frame_variance * ratio / (1 - ratio)
+    beyond = 1 + variance / step.estimate.variance
+    return Gaussian(blend(step.estimate.mean, posterior.mean, beyond), variance)
+
+
+def prior_floor(noise: Tensor, channel_power: Tensor) -> Tensor:
+    """The smallest variance that a prior may claim."""
+    return _MIN_PRIOR_SHARE * noise / torch.maximum(channel_power, noise)
+
+
+def damp(old: Gaussian, new: Gaussian, damping: float | Tensor, floor: Tensor) -> Gaussian:
+    """Keep the share `damping` of the old belief, with a variance of `floor` at least."""
+    return _damped(old, new, damping + torch.zeros_like(new.variance), floor)
+
+
+@fused
+def _damped(old: Gaussian, new: Gaussian, share: Tensor, floor: Tensor) -> Gaussian:
+    variance = torch.lerp(new.variance, old.variance, share).clamp_max(1).clamp_min(floor)
+    return Gaussian(blend(new.mean, old.mean, share), variance)
+
+
+@fused
+def next_prior(
+    old: Gaussian,
+    step: LinearStep,
+    posterior: Gaussian,
+    damping: float | Tensor,
+    noise: Tensor,
+    channel_power: Tensor,
+    variance_scale: float | Tensor = 1.0,
+) -> Gaussian:
+    """The `extrinsic` belief, damped, and no surer than `prior_floor` allows."""
+    fresh = extrinsic(step, posterior)
+    fresh = Gaussian(fresh.mean, fresh.variance * variance_scale)
+    return damp(old, fresh, damping, prior_floor(noise, channel_power))

@@ -1,0 +1,78 @@
+"""The paper's cascade: undo the Rx mixer, detect, undo the Tx mixer."""
+
+from __future__ import annotations
+
+import torch
+
+from afdm_torch.channels.taps import MixedTaps
+from afdm_torch.core.errors import InputError
+from afdm_torch.hardware.mixer import IQImbalance, circularity
+from afdm_torch.link.observation import Knows, Observation
+from afdm_torch.phy.frame_format import FrameFormat
+from afdm_torch.phy.samples import energy
+from afdm_torch.receivers.base import Detection, Receiver, channel_of
+from afdm_torch.receivers.equalisation import without_pilots
+from afdm_torch.receivers.linear.detectors import Detector, MMSEDetector
+
+
+class Cascade(Receiver):
+    """Liu et al.'s eqs. 24 and 30 around a detector, by default MMSE (eq. 29).
+
+    Like the paper it is narrowband: of a frequency-selective mixer it uses the first tap.
+
+    >>> from afdm_torch import Link, MRCDetector
+    >>> Cascade(Link().frame_format, MRCDetector()).knowledge()
+    'channel, Tx IQI, Rx IQI'
+    """
+
+    knows = Knows.EVERYTHING
+
+    def __init__(self, frame_format: FrameFormat, detector: Detector | None = None) -> None:
+        super().__init__(frame_format)
+        self.detector = detector or MMSEDetector()
+        if not isinstance(self.detector, Detector):
+            raise InputError(f"must be a Detector, got {detector!r}", "detector")
+        self.detector.check_format(frame_format)
+
+    def assumed_radios(
+        self, observation: Observation
+    ) -> tuple[IQImbalance | None, IQImbalance | None]:
+        assert observation.tx is not None
+        assert observation.rx is not None
+        return observation.tx.narrowband(), observation.rx.narrowband()
+
+    def receive(self, observation: Observation) -> Detection:
+        frame_format, channel = self.frame_format, channel_of(observation)
+        tx, rx = self.assumed_radios(observation)
+        samples = observation.undo_rx(rx)
+        if frame_format.pilots is not None:
+            taps = MixedTaps.of(channel, tx, frame_format.waveform)
+            samples = without_pilots(frame_format, taps, samples)
+        estimate = self.detector(frame_format, channel, samples, observation.noise_variance, tx)
+        found = (None, None) if Knows.RX_IMBALANCE in self.knows else (tx, rx)
+        return Detection(frame_format.llrs(estimate), estimate.mean, *found)
+
+
+class CircularityCompensator(Cascade):
+    """The textbook blind receiver: undo the Rx imbalance that makes the frame improper, then MMSE.
+
+    N samples leave about 10·log10(2N) dB of image rejection, so it can make a good radio worse.
+    """
+
+    knows = Knows.CHANNEL
+
+    def __init__(self, frame_format: FrameFormat) -> None:
+        super().__init__(frame_format)
+        if not frame_format.constellation.is_proper():
+            raise InputError(
+                f"{frame_format.constellation.name.upper()} is improper itself, so its "
+                "circularity says nothing of the radio"
+            )
+
+    def assumed_radios(self, observation: Observation) -> tuple[None, IQImbalance]:
+        rho = circularity(observation.samples)
+        # ρ = 2k/(1 + |k|²) for k = υ/μ*. A very short frame can reach |ρ| = 1.
+        ratio = rho / (1 + (1 - energy(rho)).clamp_min(0.01).sqrt())
+        return None, IQImbalance.from_mismatch(
+            *IQImbalance(torch.ones_like(ratio), ratio).mismatch()
+        )

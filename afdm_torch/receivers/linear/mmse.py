@@ -1,0 +1,60 @@
+"""The MMSE receivers: unaware of the imbalance, or widely linear."""
+
+from __future__ import annotations
+
+from afdm_torch.channels.taps import MixedTaps
+from afdm_torch.link.observation import Knows, Observation
+from afdm_torch.phy.frame_format import FrameFormat
+from afdm_torch.receivers.base import Detection, Receiver, channel_of
+from afdm_torch.receivers.equalisation import equalise, unbias, without_pilots
+
+
+class MMSE(Receiver):
+    """Unbiased MMSE that ignores the imbalance (Liu et al., eq. 29).
+
+    `per_symbol` asks for each symbol's own error variance, at O(N²·L), or for one per frame. By
+    default OFDM gets the first, and AFDM and OTFS the second.
+
+    >>> from afdm_torch import Link, Radios, seeded_generator
+    >>> link = Link(radios=Radios())
+    >>> frames = link.sample(4, snr_db=40, generator=seeded_generator(0))
+    >>> llrs = MMSE(link.frame_format)(frames.observation)
+    >>> bool(((llrs > 0) == frames.bits).all())
+    True
+    """
+
+    def __init__(self, frame_format: FrameFormat, per_symbol: bool | None = None) -> None:
+        super().__init__(frame_format)
+        self.per_symbol = per_symbol
+
+    def receive(self, observation: Observation) -> Detection:
+        # The subclasses differ only in which mixers they are told.
+        waveform = self.frame_format.waveform
+        taps = MixedTaps.of(channel_of(observation), observation.tx, waveform)
+        samples = without_pilots(self.frame_format, taps, observation.undo_rx(observation.rx))
+        equalised = equalise(waveform, taps, samples, observation.noise_variance, self.per_symbol)
+        estimate = unbias(waveform, equalised)
+        return Detection(self.frame_format.llrs(estimate), estimate.mean)
+
+
+class Ideal(MMSE):
+    """MMSE, to which `evaluate` hands the same frames as flawless radios would deliver them."""
+
+    knows = Knows.CHANNEL | Knows.IDEAL_RADIOS
+    advantage = "ideal radios"
+
+
+class RxWidelyLinearMMSE(MMSE):
+    """The paper's WL-MMSE baseline, told the Rx imbalance only: eq. 24, then MMSE."""
+
+    knows = Knows.CHANNEL | Knows.RX_IMBALANCE
+
+
+class WidelyLinearMMSE(MMSE):
+    """MMSE on the real-valued model with both mixers.
+
+    It is the best linear receiver for proper symbols. BPSK is improper, and this receiver does
+    not exploit that; `EP` with one iteration is the best linear receiver there.
+    """
+
+    knows = Knows.EVERYTHING

@@ -1,1 +1,0 @@
-"""Measuring and correcting a radio from its recordings."""

@@ -1,0 +1,1 @@
+"""Real radios: measuring one from its recordings, and bursts over the air."""

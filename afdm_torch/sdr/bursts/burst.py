@@ -1,0 +1,249 @@
+"""A burst: its frames, its samples, and the description that a receiver reads."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from afdm_torch.channels.models import ChannelModel, DoublySelectiveChannel
+from afdm_torch.core.errors import (
+    InputError,
+    check_choice,
+    check_integer,
+    check_kind,
+    check_number,
+    under_key,
+)
+from afdm_torch.core.seeding import check_seed, seeded_generator
+from afdm_torch.core.storage import check_format_version
+from afdm_torch.io.formats.archive import open_archive, write_archive
+from afdm_torch.io.formats.containers import Destination
+from afdm_torch.io.formats.files import check_absent
+from afdm_torch.io.formats.names import FORMATS
+from afdm_torch.io.formats.recording import CHUNK
+from afdm_torch.io.formats.sigmf_files import sigmf_pair
+from afdm_torch.io.frames.export import format_fields
+from afdm_torch.io.frames.fields import Fields
+from afdm_torch.io.frames.settings import read_code, read_format, waveform_in_words
+from afdm_torch.link.link import Link
+from afdm_torch.phy.coding import LDPC
+from afdm_torch.phy.constellation import Constellation
+from afdm_torch.phy.frame_format import FrameFormat
+from afdm_torch.phy.pilots import PilotLayout, Pilots
+from afdm_torch.phy.waveform import Waveform
+from afdm_torch.phy.waveforms import AFDM
+from afdm_torch.receivers.channel_estimation import ChannelEstimator
+from afdm_torch.sdr.bursts.layout import Layout
+from afdm_torch.sdr.bursts.pulse import ROLLOFF, SPILL, shaped
+from afdm_torch.sdr.bursts.stream import as_recording
+
+BURST_VERSION = 1
+DESCRIPTION = "description.npz"
+_MAX_SAMPLES, _MAX_OVERSAMPLING = 2**23, 64
+# Of full scale. A radio's interpolation filter overshoots the samples.
+_PEAK = 0.8
+# The offset is found at the centre of the paths' power, which may lie at one end of their range.
+_DOPPLER_SLACK = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Burst:
+    """Frames with pilots and known bits, between the signals that synchronise them.
+
+    `Burst.draw` makes one, `save` writes it for a radio, and `Burst.load` reads it back.
+
+    >>> burst = Burst.draw(modulation="16qam", frames=8, sample_rate=2e6)
+    >>> burst.bits.shape, len(burst.samples)
+    ((8, 812), 9952)
+    """
+
+    frame_format: FrameFormat
+    bits: np.ndarray
+    """`[frames, bits_per_frame]`."""
+    sample_rate: float
+    oversampling: int
+    marker_seed: str
+    code: LDPC | None = None
+    message: np.ndarray | None = None
+
+    @classmethod
+    def draw(
+        cls,
+        waveform: Waveform | None = None,
+        modulation: str | Constellation = "qpsk",
+        channel: ChannelModel | None = None,
+        *,
+        frames: int = 64,
+        sample_rate: float = 2e6,
+        oversampling: int = 2,
+        pilots: Pilots | None = None,
+        code: LDPC | None = None,
+        seed: int = 0,
+    ) -> Burst:
+        """Draw the bits of a burst, by default in AFDM frames of 256.
+
+        Pilots and prefix cover the filters and the `max_delay` and `max_doppler` of `channel`: by
+        default 2 symbols, and no motion.
+        """
+        waveform = check_kind("waveform", waveform or AFDM(256), Waveform, "OFDM(256)")
+        channel = channel or DoublySelectiveChannel(max_doppler=0)
+        check_kind("channel", channel, ChannelModel, "TDLChannel()")
+        with under_key("channel"):
+            channel = channel.fitted_to(waveform.size)
+        sample_rate, oversampling = _checked_rates(sample_rate, oversampling)
+        frames = check_integer("frames", frames, 1, _MAX_SAMPLES // (oversampling * waveform.size))
+        if (delay := channel.max_delay + 2 * SPILL) >= waveform.size:
+            raise InputError(
+                f"must exceed the {delay} taps of channel and filters", "waveform.size"
+            )
+        filtered = DoublySelectiveChannel(max_delay=delay, max_doppler=channel.max_doppler)
+        link = Link(waveform, modulation, filtered, pilots=pilots or Pilots(), code=code)
+        drawn = link.draw(frames, seeded_generator(check_seed(seed), "burst"))
+        planned = link.frame_format
+        assert planned.pilots is not None
+        prior = replace(
+            planned.pilots,
+            tap_powers=torch.full((delay + 1,), 1 / (delay + 1), dtype=torch.float32),
+            max_doppler=min(_DOPPLER_SLACK * channel.max_doppler, waveform.size / 2),
+        )
+        frame_format = FrameFormat(planned.waveform, planned.constellation, prior)
+        # Refuses now, and not after the recording, what no receiver could estimate.
+        ChannelEstimator(frame_format)
+        settings = f"{seed}/{frames}/{sorted(link.describe().items())}"
+        return cls(
+            frame_format,
+            drawn.bits.numpy().astype(bool),
+            sample_rate,
+            oversampling,
+            hashlib.sha256(settings.encode()).hexdigest()[:16],
+            code,
+            None if drawn.message is None else drawn.message.numpy().astype(bool),
+        )
+
+    @classmethod
+    def load(cls, path: str | Path) -> Burst:
+        """Read a description, given it, its folder or the samples beside it."""
+        path = Path(path).expanduser()
+        if path.is_dir():
+            path /= DESCRIPTION
+        elif path.stem == "burst" and path.suffix != ".npz":
+            path = path.with_name(DESCRIPTION)
+        if path.suffix != ".npz" and path.exists():
+            raise InputError(f"{path} is neither a burst's folder nor its {DESCRIPTION}")
+        archive = open_archive(path)
+        for name in ("burst_version", "sample_rate", "oversampling", "marker_seed", "bits"):
+            if name not in archive.classes:
+                raise InputError(f"{path} is no description of a burst: it lacks {name}")
+            if name == "burst_version":
+                check_format_version(path, archive.read(name).tolist(), BURST_VERSION)
+        fields = Fields(path)
+        frame_format, _ = read_format(fields, {})
+        bits, code = archive.read("bits"), read_code(fields)
+        if frame_format.pilots is None or bits.shape[1:] != (frame_format.bits_per_frame,):
+            raise InputError(f"{path} is damaged: its bits and pilots do not fit its frames")
+        return cls(
+            frame_format,
+            bits,
+            *_checked_rates(
+                *(archive.read(key).tolist() for key in ("sample_rate", "oversampling"))
+            ),
+            archive.read_word("marker_seed"),
+            code,
+            None if code is None else archive.read("message"),
+        )
+
+    def save(self, folder: str | Path, format: str = "cf32") -> Path:
+        """Write the samples and the description to a folder, and return the samples' path."""
+        folder, name = Path(folder).expanduser(), check_choice("format", format, FORMATS)
+        path = folder / f"burst.{'sigmf-meta' if name == 'sigmf' else name}"
+        for file in (folder / DESCRIPTION, *(sigmf_pair(path) if name == "sigmf" else [path])):
+            check_absent(file)
+        description = self.fields() | {
+            "burst_version": BURST_VERSION,
+            "sample_rate": self.sample_rate,
+            "oversampling": self.oversampling,
+            "marker_seed": self.marker_seed,
+        }
+        source = replace(as_recording(self.samples), sample_rate=self.sample_rate)
+        parts = np.split(self.samples, range(CHUNK, len(self.samples), CHUNK))
+        Destination(path, source).write(np.stack([part.real, part.imag]) for part in parts)
+        write_archive(folder / DESCRIPTION, description)
+        return path
+
+    def fields(self, copies: int = 1) -> dict[str, Any]:
+        """What a file of frames states of some copies of the burst, beside what was received."""
+        labels = {"bits": self.bits, "message": self.message}
+        return format_fields(self.frame_format, self.code) | {
+            name: np.tile(one, (copies, 1)) for name, one in labels.items() if one is not None
+        }
+
+    @cached_property
+    def samples(self) -> np.ndarray:
+        """What the radio plays: complex, with a peak of 0.8."""
+        waveform = self.frame_format.waveform
+        with torch.no_grad():
+            symbols = self.frame_format.symbols(torch.from_numpy(self.bits.astype(np.uint8)))
+            frames = waveform.add_prefix(waveform.modulate(symbols), self.layout.prefix)
+        samples = shaped(self.layout.around(frames.numpy()), self.oversampling)
+        return samples * (_PEAK / np.abs(samples).max())
+
+    @cached_property
+    def layout(self) -> Layout:
+        """Where its parts lie."""
+        taps = len(self.pilots.tap_powers)
+        return Layout(len(self.bits), self.frame_format.size, taps, self.marker_seed)
+
+    @property
+    def pilots(self) -> PilotLayout:
+        """Those of each frame."""
+        assert self.frame_format.pilots is not None
+        return self.frame_format.pilots
+
+    @property
+    def max_doppler(self) -> float:
+        """What receivers allow for, in cycles per symbol."""
+        return self.pilots.max_doppler / self.frame_format.size
+
+    @property
+    def symbol_rate(self) -> float:
+        """In Hz. A frame's samples are the pulse shaper's symbols."""
+        return self.sample_rate / self.oversampling
+
+    @property
+    def bandwidth(self) -> float:
+        """In Hz, with the pulse's edges."""
+        return (1 + ROLLOFF) * self.symbol_rate
+
+    @property
+    def duration(self) -> float:
+        """In seconds."""
+        return self.layout.length / self.symbol_rate
+
+    def summary(self) -> str:
+        """A few lines for people, with the bandwidth, the duration and the PAPR."""
+        frame_format, power = self.frame_format, np.abs(self.samples) ** 2
+        active = power[self.layout.frame_starts[0] * self.oversampling :]
+        return (
+            f"{len(self.bits):,} frames of {waveform_in_words(frame_format.waveform)}, "
+            f"{frame_format.constellation.name.upper()}, with {frame_format.data_symbols} data "
+            f"symbols and a prefix of {self.layout.prefix}\n"
+            f"{len(power):,} samples at {self.sample_rate / 1e6:g} MS/s\n"
+            f"  bandwidth  {self.bandwidth / 1e6:g} MHz\n"
+            f"  duration   {self.duration * 1e3:.2f} ms\n"
+            f"  PAPR       {10 * math.log10(power.max() / active.mean()):.1f} dB, "
+            f"with the peak at {_PEAK:g} of full scale"
+        )
+
+
+def _checked_rates(sample_rate: object, oversampling: object) -> tuple[float, int]:
+    return (
+        check_number("sample_rate", sample_rate, 1e3, 1e12),
+        check_integer("oversampling", oversampling, 2, _MAX_OVERSAMPLING),
+    )
