@@ -58,7 +58,7 @@ class Report:
         # The error rates come last, where a terminal leaves them in view.
         text = "\n\n".join(reversed(tables))
         thumbnails = {c: self._plot(results, c, "column", knows=False) for c in columns}
-        log_results(folder / "tensorboard", results, figures | thumbnails, text)
+        log_results(folder / "tensorboard", results.points, figures | thumbnails, text)
         empty = [column for column in self.run.counter.metrics if column not in columns]
         plots = [str(folder / "ber.png"), *(f"{name}.png" for name in figures if name != "ber")]
         lines = [

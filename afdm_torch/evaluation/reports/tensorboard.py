@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +12,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
+from afdm_torch.evaluation.points import Point
 from afdm_torch.evaluation.reports.labels import labels_of
-from afdm_torch.evaluation.results import Results
 
 # TensorBoard sorts groups by name, and its steps are integers.
 _CURVES, _STEPS_PER_DB = "3_evaluation/log10 BER against SNR in 0.01 dB", 100
@@ -28,7 +28,9 @@ def log_figure(writer: SummaryWriter, tag: str, figure: Figure, step: int) -> No
     writer.add_image(tag, np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC")
 
 
-def log_results(folder: Path, results: Results, figures: Mapping[str, Figure], table: str) -> None:
+def log_results(
+    folder: Path, points: Sequence[Point], figures: Mapping[str, Figure], table: str
+) -> None:
     """Replace an earlier evaluation's events with these.
 
     Each receiver is a run of its own, since that is what gives a curve a colour and a name.
@@ -37,11 +39,11 @@ def log_results(folder: Path, results: Results, figures: Mapping[str, Figure], t
         stale.unlink()
         if not any(stale.parent.iterdir()):
             stale.parent.rmdir()
-    for index, (name, label) in enumerate(labels_of(results.points).items(), 1):
+    for index, (name, label) in enumerate(labels_of(points).items(), 1):
         run = f"{index}_" + re.sub(r"[^\w.-]+", "_", label)[-60:]
         with SummaryWriter(str(folder / run), filename_suffix=".results") as writer:
-            for point in results.curve(name):
-                if point.ber:
+            for point in points:
+                if point.receiver == name and point.ber:
                     step = round(point.snr_db * _STEPS_PER_DB)
                     writer.add_scalar(_CURVES, math.log10(point.ber), step)
     with SummaryWriter(str(folder), filename_suffix=".results") as writer:
