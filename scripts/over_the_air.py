@@ -7,7 +7,6 @@ import argparse
 import json
 import resource
 import subprocess
-import sys
 import tempfile
 import time
 import warnings
@@ -17,6 +16,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from scipy.stats import binomtest, bootstrap
+from simulated_air import Air, write_cu8
 
 import afdm_torch as afdm
 from afdm_torch.sdr.bursts.cutting import cut
@@ -26,9 +26,6 @@ from afdm_torch.sdr.bursts.report import as_text
 from afdm_torch.sdr.bursts.stream import Stream, as_recording
 from afdm_torch.sdr.bursts.synchronisation import Synchroniser, Timing
 from afdm_torch.training import Recipe, train
-
-sys.path.insert(0, str(Path(__file__).parents[1]))
-from tests.sdr.air import Air, write_cu8
 
 LEAD = 5000
 # channel_model's resampler reads this many samples ahead.

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from afdm_torch import Burst, Results
-from tests.sdr.air import Air, write_cu8
+from scripts.simulated_air import Air, write_cu8
 
 
 def test_the_loop_from_a_burst_to_a_trained_receiver(command, monkeypatch):

@@ -10,7 +10,7 @@ import afdm_torch as a
 from afdm_torch.io.formats.names import FORMATS
 from afdm_torch.sdr.bursts.stream import Stream, as_recording
 from afdm_torch.sdr.bursts.synchronisation import Synchroniser
-from tests.sdr.air import Air, mixer, write_cu8
+from scripts.simulated_air import Air, mixer, write_cu8
 
 ROOT = Path(__file__).parents[2]
 OUTSIDE = ROOT.parent / "shared/data"

@@ -1,4 +1,7 @@
-"""A pair of radios and the air between them, from numpy and scipy alone."""
+"""A pair of radios and the air between them, from numpy and scipy alone.
+
+over_the_air.py and the tests record bursts through it, so it shares no code with the receiver.
+"""
 
 from dataclasses import dataclass
 
