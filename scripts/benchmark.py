@@ -156,7 +156,7 @@ def gradient_contenders(link: afdm.Link) -> dict[str, Contender]:
 def peak_megabytes(*arguments: str) -> float:
     """The largest resident set of a whole afdm-eval process (Linux)."""
     script = (
-        "from afdm_torch.cli.evaluate import main; main();"
+        "from afdm_torch.cli.entry import evaluate; evaluate();"
         "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     )
     with tempfile.TemporaryDirectory() as folder:

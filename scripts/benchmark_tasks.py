@@ -10,13 +10,18 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
+from importlib import import_module
 
 import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 import afdm_torch as afdm
-from afdm_torch.core.tensors import keep_freed_memory
+
+try:
+    keep_freed_memory = import_module("afdm_torch.core.tensors").keep_freed_memory
+except ModuleNotFoundError:  # up to release 4541692
+    keep_freed_memory = import_module("afdm_torch.tensors").keep_freed_memory
 
 # A call that returns a BER or a loss, by which checkouts are compared, and its number of frames.
 Task = tuple[Callable[[], float], int]

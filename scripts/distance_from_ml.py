@@ -10,7 +10,7 @@ import argparse
 from torch import Tensor
 
 import afdm_torch as afdm
-from afdm_torch.cli.failure import clean_failure
+from afdm_torch.cli.process import clean_failure
 from afdm_torch.evaluation.reports.tables import markdown_table
 
 

@@ -20,7 +20,7 @@ from omegaconf import DictConfig
 from afdm_torch import Link, Point, Results, StopRule, analysis, evaluate
 from afdm_torch.analysis.spectra import plot_spectra, term_spectra
 from afdm_torch.cli.build import build_link, section
-from afdm_torch.cli.failure import clean_failure
+from afdm_torch.cli.process import clean_failure
 from afdm_torch.cli.receivers import build_receivers
 from afdm_torch.core.errors import check_choice, check_integer
 from afdm_torch.core.storage import write_text

@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import settings
 
+from afdm_torch.cli import entry
 from afdm_torch.core.tensors import keep_freed_memory
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
@@ -30,16 +31,13 @@ def _seeded():
 @pytest.fixture
 def command(tmp_path, monkeypatch, capsys):
     """Run an `afdm-…` command line in this process, in an empty folder; return what it printed."""
-    from importlib import import_module
-
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
 
     def run(line, *more, fails=False):
         name, *arguments = line.split()
-        module = {"afdm-eval": "evaluate"}.get(name, name.removeprefix("afdm-"))
         monkeypatch.setattr(sys, "argv", [name, *arguments, *more])
-        main = import_module(f"afdm_torch.cli.{module}").main
+        main = getattr(entry, {"afdm-eval": "evaluate"}.get(name, name.removeprefix("afdm-")))
         if not fails:
             main()
             return "".join(capsys.readouterr())

@@ -7,8 +7,7 @@ import nbformat
 from nbclient import NotebookClient
 
 import afdm_torch
-from afdm_torch.cli.config_files import read_yaml
-from afdm_torch.cli.config_folders import options
+from afdm_torch.cli.config_files import options, read_yaml
 from afdm_torch.core.data_folders import CONFIG_FOLDER
 
 ROOT = Path(__file__).parents[1]

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from afdm_torch import FrameFile, FrontEndGenie, LearnedCascade, Link, Results, load_receiver
-from afdm_torch.cli.runs import find_runs
+from afdm_torch.cli.plot import find_runs
 from afdm_torch.learned.checkpoints import read_checkpoint
 from afdm_torch.link.source import Simulation
 from afdm_torch.training import FramesDataModule, Recipe, train

@@ -8,34 +8,33 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from hydra.types import RunMode
-from omegaconf import DictConfig, open_dict
+from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
+from afdm_torch.cli.arguments import normalise
 from afdm_torch.cli.config_files import install_text_source, user_folders
-from afdm_torch.cli.failure import clean_failure, plain_warnings
-from afdm_torch.cli.keys import check_top_key, no_such_key, top_keys
-from afdm_torch.cli.loading import lasting_imports
+from afdm_torch.cli.keys import check_keys, no_such_key
+from afdm_torch.cli.process import clean_failure, import_work, plain_warnings
 from afdm_torch.core.errors import InputError
 from afdm_torch.core.signals import handlers_kept, raise_on_sigterm
 
 
-def run_app(config_name: str, job_module: str, arguments: list[str]) -> None:
+def run_app(config_name: str, module: str) -> None:
     """Compose the config and run the job, once or for each job of a sweep."""
-    task = partial(_run_job, config_name, job_module)
-    task.__module__ = job_module  # Hydra names the job after it
-    with _hydra_errors(config_name), _process_settings(arguments):
+    task = partial(_run_job, config_name, module)
+    task.__module__ = module  # Hydra names the job after it
+    with _hydra_errors(config_name), _process_settings(normalise(sys.argv[1:])):
         install_text_source()
         hydra.main("pkg://afdm_torch.conf", config_name, version_base="1.3")(task)()
 
 
-def _run_job(config_name: str, job_module: str, config: DictConfig) -> None:
+def _run_job(config_name: str, module: str, config: DictConfig) -> None:
     """Runs in whichever process a launcher chooses, and loads torch only for a sound config."""
     runtime = HydraConfig.get()
     in_sweep = runtime.mode == RunMode.MULTIRUN
@@ -45,10 +44,9 @@ def _run_job(config_name: str, job_module: str, config: DictConfig) -> None:
         _hydra_errors(config_name),
         plain_warnings(),
     ):
-        _check_keys(config, config_name)
+        check_keys(config, config_name)
         folder = _folder(config)
-        with lasting_imports():
-            job = import_module(job_module)
+        job = import_work(module)
         # Users' own receivers are imported from beside their configs, or from the current folder.
         importable = [*map(str, user_folders()), str(Path.cwd())]
         sys.path.extend(place for place in importable if place not in sys.path)
@@ -67,23 +65,6 @@ def _folder(config: DictConfig) -> Path:
     if typed and Path(str(config.output_dir)).expanduser().resolve() != folder.resolve():
         raise InputError("and hydra.run.dir name different folders; give one", "output_dir")
     return folder
-
-
-def _check_keys(config: DictConfig, config_name: str) -> None:
-    known = top_keys(config_name)
-    typed_keys = {
-        re.split("[.=]", item.lstrip("+~"))[0] for item in HydraConfig.get().overrides.task
-    }
-    for key in [str(key) for key in config if key not in known]:
-        check_top_key(config_name, key, key in typed_keys)
-        # An overlay may serve several commands.
-        with open_dict(config):
-            del config[key]
-    if not isinstance(config.output_dir, str | int) or config.output_dir == "":
-        raise InputError(f"must be a folder's path, got {config.output_dir!r}", "output_dir")
-    for typed in HydraConfig.get().overrides.task:
-        if typed.startswith("data_") and config.data is None:
-            raise InputError("is only used with data=FILE", typed.split("=")[0])
 
 
 @contextmanager

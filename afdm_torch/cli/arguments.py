@@ -6,11 +6,11 @@ import re
 from itertools import pairwise
 from pathlib import Path
 
-from afdm_torch.cli.config_folders import folder_of, options
+from afdm_torch.cli.config_files import folder_of, options
 from afdm_torch.core.data_folders import CONFIG_FOLDER
 from afdm_torch.core.errors import InputError, check_choice
 
-FOLDER_FLAGS = ("--config-dir", "-cd")
+_FOLDER_FLAGS = ("--config-dir", "-cd")
 _GROUPS = (
     *("experiment", "waveform", "channel", "iqi", "csi", "code", "impairments"),
     *("model", "loss", "optimizer", "scheduler"),
@@ -32,21 +32,21 @@ def normalise(arguments: list[str]) -> list[str]:
         for argument in arguments
         for part in (argument.split("=", 1) if argument.startswith("--") else [argument])
     ]
-    folders = named_folders(arguments)
+    folders = _named_folders(arguments)
     sweeps = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
     flags: list[str] = []
     overrides: list[str] = []
     for previous, argument in pairwise(["", *arguments]):
-        if "=" in argument and previous not in FOLDER_FLAGS:
+        if "=" in argument and previous not in _FOLDER_FLAGS:
             overrides.append(_override(argument, [CONFIG_FOLDER, *folders], sweeps))
         else:
             (overrides if argument.startswith("~") else flags).append(argument)
     return flags + overrides
 
 
-def named_folders(arguments: list[str]) -> list[Path]:
+def _named_folders(arguments: list[str]) -> list[Path]:
     """The config folders that the arguments add to ours."""
-    folders = [Path(value) for flag, value in pairwise(arguments) if flag in FOLDER_FLAGS]
+    folders = [Path(value) for flag, value in pairwise(arguments) if flag in _FOLDER_FLAGS]
     for folder in folders:
         if not folder.is_dir():
             raise InputError(f"there is no folder {folder}", "--config-dir")

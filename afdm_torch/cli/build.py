@@ -12,8 +12,7 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 from torch import nn
 
-from afdm_torch.cli.config_files import read_yaml, user_folders
-from afdm_torch.cli.config_folders import options
+from afdm_torch.cli.config_files import options, read_yaml, user_folders
 from afdm_torch.core.arguments import arguments_of, record_arguments
 from afdm_torch.core.errors import InputError, check_argument, check_choice, match_choice, under_key
 from afdm_torch.link.link import Link

@@ -1,11 +1,12 @@
-"""Reading YAML files, ours and users', and the resolvers that they may call."""
+"""Finding and reading YAML files, ours and users', and the resolvers that they may call."""
 
 from __future__ import annotations
 
 import functools
 import re
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +18,10 @@ from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigResult
 from omegaconf import DictConfig, OmegaConf
 
-from afdm_torch.cli.config_folders import files_of, folder_of
 from afdm_torch.core.errors import InputError
 from afdm_torch.io.formats.yaml_text import read_yaml_text, without_needless_quotes
 
+_YAML_SUFFIXES = (".yaml", ".yml")
 # YAML 1.1 reads the MATLAB range 5:5:30 as a number in base 60.
 _RANGE = re.compile(
     r"""(["'][^\n]*?["'])|(?<![^\s\[,])(-?[\d.]+(?::-?[\d.]+){1,2})(?=\s*(?:[\],}#]|$))""", re.M
@@ -74,6 +75,43 @@ def user_folders() -> list[Path]:
     return [folder for folder in map(folder_of, places) if folder is not None]
 
 
+def options(group: str, folders: Iterable[Path]) -> dict[str, Path]:
+    """The files of a config group by name. As in Hydra, the first folder wins."""
+    found: dict[str, Path] = {}
+    for folder in folders:
+        for path in _yaml_files((folder / group).rglob("*")):
+            found.setdefault(path.relative_to(folder / group).with_suffix("").as_posix(), path)
+    return found
+
+
+def _files_of(folder: Path | None, config_path: str) -> list[Path]:
+    """The files that could hold a config, which is named with or without its suffix."""
+    if folder is None:
+        return []
+    path = folder / config_path
+    if path.suffix.lower() in _YAML_SUFFIXES and path.is_file():
+        return [path]
+    name = path.name.removesuffix(".yaml")
+    return _yaml_files(one for one in path.parent.glob("*") if one.stem == name)
+
+
+def folder_of(place: str) -> Path | None:
+    """The folder of an entry of Hydra's search path, if it has one."""
+    scheme, _, name = place.rpartition("://")
+    if scheme in ("", "file"):
+        return Path(name)
+    try:
+        return Path(str(resources.files(name.replace("/", ".")))) if scheme == "pkg" else None
+    except (ImportError, ValueError, TypeError):
+        return None
+
+
+def _yaml_files(paths: Iterable[Path]) -> list[Path]:
+    """The YAML files among `paths`, with `a.yaml` ahead of any other spelling of it."""
+    files = (path for path in paths if path.suffix.lower() in _YAML_SUFFIXES and path.is_file())
+    return sorted(files, key=lambda path: (path.with_suffix(".yaml"), path.suffix != ".yaml"))
+
+
 @functools.cache
 def _warn(text: str) -> None:
     """Hydra loads a file several times, and before a job takes charge of warnings."""
@@ -87,12 +125,12 @@ class FileConfigSource(file_config_source.FileConfigSource):
         return config_path != _NO_GROUP and super().is_group(config_path)
 
     def is_config(self, config_path: str) -> bool:
-        return bool(files_of(Path(self.path), config_path))
+        return bool(_files_of(Path(self.path), config_path))
 
     def load_config(self, config_path: str) -> ConfigResult:
         if not self.is_config(config_path):
             return super().load_config(config_path)
-        path, *hidden = files_of(Path(self.path), config_path)
+        path, *hidden = _files_of(Path(self.path), config_path)
         for other in hidden:
             _warn(f"{other} is not used, as {path.name} lies beside it")
         # Hydra stops looking for the header at a `---` or an ordinary comment, and an overlay
@@ -121,10 +159,10 @@ class ImportlibResourcesConfigSource(
         return config_path != _NO_GROUP and super().is_group(config_path)
 
     def is_config(self, config_path: str) -> bool:
-        return bool(files_of(self._folder(), config_path)) or super().is_config(config_path)
+        return bool(_files_of(self._folder(), config_path)) or super().is_config(config_path)
 
     def load_config(self, config_path: str) -> ConfigResult:
-        if not files_of(folder := self._folder(), config_path):
+        if not _files_of(folder := self._folder(), config_path):
             return super().load_config(config_path)
         return FileConfigSource(self.provider, str(folder)).load_config(config_path)
 

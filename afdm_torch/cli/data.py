@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from afdm_torch.cli.build import (
@@ -20,6 +19,7 @@ from afdm_torch.cli.build import (
     section,
     target_of,
 )
+from afdm_torch.cli.keys import typed_keys
 from afdm_torch.core.errors import InputError, under_key
 from afdm_torch.evaluation.snr import snr_points
 from afdm_torch.io.frames.fields import Fields
@@ -80,11 +80,6 @@ def _open_data(config: DictConfig, device: torch.device | None) -> FrameFile:
         file = _without_seen_frames(file, config, training)
     _follow_filter_memory(config, file.filter_memory())
     return file
-
-
-def typed_keys() -> list[str]:
-    """The keys on the command line."""
-    return [item.split("=")[0].lstrip("+~") for item in HydraConfig.get().overrides.task]
 
 
 def _check_no_simulation(config: DictConfig, typed: list[str]) -> None:

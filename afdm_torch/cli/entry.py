@@ -1,24 +1,48 @@
-"""The start of a Hydra command: whatever can be answered without loading Hydra."""
+"""Where the commands start. Each imports the module with its work once its arguments are read."""
 
 from __future__ import annotations
 
+import io
 import sys
+from functools import partial
 
-from afdm_torch.cli.arguments import normalise
-from afdm_torch.cli.failure import clean_failure
-from afdm_torch.cli.keys import check_spelling, hydra_may_be_extended
+from afdm_torch.cli import usage
+from afdm_torch.cli.process import clean_failure, import_work
+from afdm_torch.core.errors import InputError
 
 
-def run_command(config_name: str, job_module: str, help_text: str) -> None:
-    """Read `sys.argv`, and call `job_module.run(config, folder)` for each job that it asks for."""
+def _hydra_command(config_name: str, module: str, help_text: str) -> None:
+    """Call the module's `run(config, folder)` for each job that `sys.argv` asks for."""
     if {"-h", "--help"} & set(sys.argv[1:]):
         print(help_text.strip())
         return
     with clean_failure():
-        arguments = normalise(sys.argv[1:])
-        if not hydra_may_be_extended():
-            check_spelling(config_name, arguments)
-
         from afdm_torch.cli.app import run_app
 
-        run_app(config_name, job_module, arguments)
+        run_app(config_name, module)
+
+
+evaluate = partial(_hydra_command, "eval", "evaluate", usage.EVALUATE)
+train = partial(_hydra_command, "train", "train", usage.TRAIN)
+export = partial(_hydra_command, "export", "export", usage.EXPORT)
+transmit = partial(_hydra_command, "transmit", "transmit", usage.TRANSMIT)
+receive = partial(_hydra_command, "receive", "receive", usage.RECEIVE)
+
+
+def plot() -> None:
+    """afdm-plot."""
+    arguments = usage.plot_parser().parse_args()
+    with clean_failure():
+        if arguments.output.suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise InputError("must end in .png, .pdf or .svg", "--output")
+        import_work("plot").run(arguments)
+
+
+def iq() -> None:
+    """afdm-iq."""
+    arguments = usage.iq_parser().parse_args()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A file's name need not fit the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with clean_failure():
+        import_work("iq").run(arguments)

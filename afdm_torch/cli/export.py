@@ -1,27 +1,35 @@
-"""afdm-export."""
+"""afdm-export: writing a link's frames to a file."""
 
-from afdm_torch.cli.entry import run_command
+from __future__ import annotations
 
-HELP = """
-Write the frames that afdm-eval would simulate to a file, for numpy, MATLAB or data=FILE.
+from pathlib import Path
 
-usage: afdm-export [--config-dir DIR] [--multirun] [key=value ...]
+from omegaconf import DictConfig
 
-  afdm-export frames=500 snr_db=[10,20] output_dir=runs/frames
-  afdm-export format=mat waveform=otfs iqi=random seed=1
-
-  frames       how many at each SNR
-  snr_db       Es/N0: 15, [10,15] or start:step:stop
-  format       npz mat
-  calibration  true adds the frames that fir_cascade is fitted on
-  seed         give files for training and for testing different ones
-  output_dir   gets frames.npz or frames.mat, which is never overwritten
-
-The link's keys (waveform, modulation, channel, iqi, csi) are those of afdm-eval.
---cfg job prints every key with its value. --config-dir DIR adds options of your own.
-"""
+from afdm_torch.cli.build import build_link
+from afdm_torch.cli.saved_config import save_config
+from afdm_torch.core.errors import InputError, check_choice
+from afdm_torch.core.seeding import seeded_weights
+from afdm_torch.core.storage import exclusive_folder
+from afdm_torch.io.frames.export import export_frames
 
 
-def main() -> None:
-    """The entry point."""
-    run_command("export", "afdm_torch.cli.jobs.export", HELP)
+def run(config: DictConfig, folder: Path) -> None:
+    """Write the frames into `folder`."""
+    for key in ("data", "data_frames_in"):
+        if config[key] is not None:
+            raise InputError("afdm-export simulates its frames and reads none", key)
+    suffix = check_choice("format", config.format, ("npz", "mat"))
+    with seeded_weights(config.seed):
+        link, path = build_link(config), folder / f"frames.{suffix}"
+    with exclusive_folder(folder):
+        export_frames(
+            link,
+            path,
+            config.frames,
+            config.snr_db,
+            seed=config.seed,
+            calibration=config.calibration,
+        )
+        save_config(config, folder / f"frames_{suffix}_config.yaml", link.describe())
+    print(f"{link.summary()}\nFrames: {path}")

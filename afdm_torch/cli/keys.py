@@ -1,89 +1,43 @@
-"""The commands' keys, read without Hydra, so that a misspelt one is refused at once."""
+"""The commands' keys: those that Hydra lets through but no command reads, and hints for typos."""
 
 from __future__ import annotations
 
-import ast
-import os
-import re
-import sys
-from functools import cache
-from importlib.util import find_spec
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import yaml
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, open_dict
 
-from afdm_torch.cli.arguments import FOLDER_FLAGS, named_folders
-from afdm_torch.cli.config_folders import YAML_SUFFIXES, options
+from afdm_torch.cli.config_files import options
 from afdm_torch.core.data_folders import CONFIG_FOLDER
 from afdm_torch.core.dotted_keys import flatten
-from afdm_torch.core.errors import InputError, check_argument, check_choice, did_you_mean, under_key
+from afdm_torch.core.errors import InputError, check_choice, did_you_mean
 
 _COMMANDS = ("eval", "train", "export", "transmit", "receive")
-_RUN_FLAGS = ("-m", "--multirun", *FOLDER_FLAGS)
-_PLAIN_OVERRIDE = re.compile(r"(\+{0,2})([A-Za-z_]\w*(?:\.\w+)*)=", re.A)
-_HYDRAS_OWN = re.compile(r"\+{0,2}hydra[./](?!searchpath)")
-# After a quote, a hash may be part of a string. A package header names keys.
-_COMMENT = re.compile(r"""^([^"'\r\n]*?)(?<!\S)#(?!\s*@package)[^\r\n]*""", re.A | re.M)
-_PLUGINS_WITHOUT_KEYS = {"hydra_submitit_launcher", "__pycache__"}
-# --config-dir may name a whole project, which takes longer to search than Hydra does to answer.
-_MOST_FILES = 2000
 
 
-def hydra_may_be_extended() -> bool:
-    """Whether a plugin, or a program that has imported Hydra, may supply configs of its own."""
-    if "hydra" in sys.modules:
-        return True
-    plugins = find_spec("hydra_plugins")
-    places = (plugins and plugins.submodule_search_locations) or []
-    return any(
-        entry.name not in _PLUGINS_WITHOUT_KEYS
-        for place in places
-        for entry in Path(place).glob("*")
-    )
+def typed_keys() -> list[str]:
+    """The keys on the command line."""
+    return [item.split("=")[0].lstrip("+~") for item in HydraConfig.get().overrides.task]
 
 
-def check_spelling(config_name: str, arguments: list[str]) -> None:
-    """Refuse a key that no choice of configs could make valid. Hydra judges all the others."""
-    overrides = []
-    for previous, argument in pairwise(["", *arguments]):
-        if argument in _RUN_FLAGS or previous in FOLDER_FLAGS or _HYDRAS_OWN.match(argument):
-            continue
-        if not (override := _PLAIN_OVERRIDE.match(argument)):
-            return
-        overrides.append(override)
-    folders, known = [CONFIG_FOLDER, *named_folders(arguments)], top_keys(config_name)
-    for override in overrides:
-        adds, key = override.groups()
-        top, *inner = key.split(".")
-        if top == "hydra" or (not inner and any((folder / top).is_dir() for folder in folders)):
-            continue
-        if top == "trainer" and top in known and inner and (taken := _trainer_arguments()):
-            with under_key(top):
-                check_argument(inner[0], taken)
-        if adds:
-            if top not in known:
-                check_top_key(config_name, top, is_typed=True)
-            continue
-        others = " ".join(argument for argument in arguments if argument != override.string)
-        if (top not in known and _owner(top) is None) or any(
-            name.isidentifier() and not _may_occur(name, others, folders) for name in inner
-        ):
-            raise no_such_key(config_name, key)
-
-
-def top_keys(config_name: str) -> set[str]:
-    """The keys that a command's config may have at its top level."""
-    return {*_own_keys(config_name), *_own_keys("link")}
-
-
-def check_top_key(config_name: str, key: str, is_typed: bool) -> None:
-    """Refuse a key outside `top_keys`, unless an overlay has set it for another command."""
-    if (owner := _owner(key)) is None:
-        check_choice(key, key, sorted(top_keys(config_name)))
-    elif is_typed:
-        raise InputError(f"is a key of afdm-{owner}, not of afdm-{config_name}", key)
+def check_keys(config: DictConfig, config_name: str) -> None:
+    """Refuse the keys that were added in vain, and drop those that an overlay has for others."""
+    known, typed = {*_own_keys(config_name), *_own_keys("link")}, typed_keys()
+    for key in [str(key) for key in config if key not in known]:
+        owner = next((name for name in _COMMANDS if key in _own_keys(name)), None)
+        if owner is None:
+            check_choice(key, key, sorted(known))
+        elif any(one.split(".")[0] == key for one in typed):
+            raise InputError(f"is a key of afdm-{owner}, not of afdm-{config_name}", key)
+        with open_dict(config):
+            del config[key]
+    if not isinstance(config.output_dir, str | int) or config.output_dir == "":
+        raise InputError(f"must be a folder's path, got {config.output_dir!r}", "output_dir")
+    for key in typed:
+        if key.startswith("data_") and config.data is None:
+            raise InputError("is only used with data=FILE", key)
 
 
 def no_such_key(config_name: str, key: str) -> InputError:
@@ -94,55 +48,6 @@ def no_such_key(config_name: str, key: str) -> InputError:
     else:  # The right name in the wrong group is likelier than a typo.
         hint = did_you_mean(key, [one for one in keys if one.endswith(f".{name}")] or keys)
     return InputError(f"no such key{hint}; --cfg job lists them all", key)
-
-
-@cache
-def _trainer_arguments() -> list[str]:
-    """Read from Lightning's source, as importing it takes seconds. Empty if that fails."""
-    lightning = find_spec("lightning")
-    try:
-        source = Path(str(lightning and lightning.origin)).parent / "pytorch/trainer/trainer.py"
-        tree = ast.parse(source.read_bytes())
-    except (OSError, SyntaxError):
-        return []
-    return [
-        argument.arg
-        for kind in tree.body
-        if isinstance(kind, ast.ClassDef) and kind.name == "Trainer"
-        for method in kind.body
-        if isinstance(method, ast.FunctionDef) and method.name == "__init__"
-        for argument in (*method.args.args[1:], *method.args.kwonlyargs)
-    ]
-
-
-def _may_occur(name: str, arguments: str, folders: list[Path]) -> bool:
-    """False only if no argument, YAML file or name of a file holds the word."""
-    # A config may include one from outside its folder.
-    word = re.compile(rf"(?<!\w){name}(?!\w)|\.\./", re.A)
-    if word.search(arguments):
-        return True
-    seen = 0
-    for folder in folders:
-        for place, subfolders, files in os.walk(folder, followlinks=True):
-            seen += 1 + len(files)
-            if seen > _MOST_FILES or word.search(" ".join(subfolders + files)):
-                return True
-            configs = (Path(place, file) for file in files if file.lower().endswith(YAML_SUFFIXES))
-            if any(word.search(_COMMENT.sub(r"\1", _ascii_text(path))) for path in configs):
-                return True
-    return False
-
-
-def _ascii_text(path: Path) -> str:
-    """The ASCII in a file of any Unicode encoding. Hydra cannot use an unreadable one either."""
-    try:
-        return path.read_bytes().replace(b"\0", b"").decode("latin-1") if path.is_file() else ""
-    except OSError:
-        return ""
-
-
-def _owner(key: str) -> str | None:
-    return next((name for name in _COMMANDS if key in _own_keys(name)), None)
 
 
 def _own_keys(config_name: str) -> list[str]:

@@ -1,27 +1,45 @@
-"""afdm-receive."""
+"""afdm-receive: finding a burst in a recording."""
 
-from afdm_torch.cli.entry import run_command
+from __future__ import annotations
 
-HELP = """
-Find a burst of afdm-transmit in a recording, and write its frames for data=FILE.
+import json
+from pathlib import Path
+from typing import Any
 
-usage: afdm-receive burst=FOLDER recording=FILE [key=value ...]
+from omegaconf import DictConfig, OmegaConf
 
-  afdm-receive burst=tx recording=capture.cu8 output_dir=rx
-  afdm-receive burst=tx recording=capture.bin format=sc16 sample_rate=2.4e6
-
-  burst        the folder that afdm-transmit wrote, or its description.npz
-  recording    a file in any format of afdm-iq
-  sample_rate  of the recording, in Hz; by default the file's own, or else the burst's
-  max_offset   the largest carrier offset, in Hz; by default 8% of the symbol rate
-  swap_iq      true for a recorder that swaps I and Q
-  max_frames   stop after the copy that reaches this many
-  output_dir   gets frames.npz, which is never overwritten, report.json and report.png
-
-format, variable, columns and recording_name say how to read the file, where it leaves that open.
-"""
+from afdm_torch.core.errors import InputError, under_key
+from afdm_torch.core.storage import exclusive_folder, write_text
+from afdm_torch.io.formats.archive import check_new_archive
+from afdm_torch.sdr.bursts.burst import Burst
+from afdm_torch.sdr.bursts.plot import save_reception_plot
+from afdm_torch.sdr.bursts.reception import receive_burst
+from afdm_torch.sdr.bursts.report import as_dict, as_text
 
 
-def main() -> None:
-    """The entry point."""
-    run_command("receive", "afdm_torch.cli.jobs.receive", HELP)
+def run(config: DictConfig, folder: Path) -> None:
+    """Write the recording's frames and a report into `folder`."""
+    for key, example in (("burst", "tx"), ("recording", "capture.cu8")):
+        if config[key] in (None, ""):
+            raise InputError(f"is missing; give it as in {key}={example}", key)
+    check_new_archive(path := folder / "frames.npz")
+    with under_key("burst"):
+        burst = Burst.load(str(config.burst))
+    reading = ("format", "variable", "columns", "recording_name")
+    with exclusive_folder(folder):
+        reception = receive_burst(
+            burst,
+            str(config.recording),
+            **{key: config[key] for key in ("sample_rate", "max_offset", "swap_iq", "max_frames")},
+            **{key: _text(config[key]) for key in reading},
+        )
+        reception.save_frames(path)
+        write_text(folder / "report.json", json.dumps(as_dict(reception), indent=2) + "\n")
+        save_reception_plot(reception, folder / "report.png")
+    print(f"{as_text(reception)}\nFrames: {path}\nReport: {folder / 'report.png'}")
+
+
+def _text(value: Any) -> Any:
+    if OmegaConf.is_list(value):
+        return ",".join(map(str, value))
+    return value if value is None else str(value)

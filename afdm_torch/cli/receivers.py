@@ -11,8 +11,7 @@ import torch
 from omegaconf import DictConfig, ListConfig
 
 from afdm_torch.cli.build import build, resolved, section
-from afdm_torch.cli.config_files import read_yaml, user_folders
-from afdm_torch.cli.config_folders import options
+from afdm_torch.cli.config_files import options, read_yaml, user_folders
 from afdm_torch.cli.users_parts import users_builders
 from afdm_torch.core.data_folders import CONFIG_FOLDER
 from afdm_torch.core.errors import InputError, check_choice, match_choice, under_key

@@ -1,33 +1,96 @@
-"""afdm-train."""
+"""afdm-train: training a model."""
 
-from afdm_torch.cli.entry import run_command
+from __future__ import annotations
 
-HELP = """
-Train a learned receiver. With no arguments: learned_cascade in the paper's set-up.
+import inspect
+from pathlib import Path
+from typing import Any
 
-usage: afdm-train [--config-dir DIR] [--multirun] [key=value ...]
+import torch
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
 
-  afdm-train output_dir=runs/a
-  afdm-train model=learned_unfolded iqi=random trainer.max_steps=2000
-  afdm-train model=learned_unfolded init=learned_unfolded iqi=random channel=tdl
-  afdm-train trainer.devices=2
+from afdm_torch.cli.build import (
+    build,
+    build_link,
+    built,
+    construct,
+    precision_of,
+    section,
+    target_of,
+)
+from afdm_torch.cli.data import build_source
+from afdm_torch.cli.saved_config import save_config
+from afdm_torch.core.errors import InputError, check_choice, under_key
+from afdm_torch.core.seeding import check_seed, seeded_weights
+from afdm_torch.learned.checkpoints import read_checkpoint
+from afdm_torch.learned.models import find_checkpoint
+from afdm_torch.learned.transmitters import load_transmitter_into
+from afdm_torch.link.link import Link
 
-  model       learned_cascade learned_vamp learned_blind learned_unfolded
-              learned_front_end learned_resnet
-  init        a checkpoint's path or a shipped name, to fine-tune from
-  loss        cross_entropy symbol_mse
-  optimizer   adam adamw sgd
-  scheduler   warm_cosine constant plateau
-  recipe      .batch_size .learning_rate .snr_db .validation_frames ...
-  trainer     any argument of Lightning's Trainer: .max_steps .val_check_interval ...
-  data        a .npz or .mat file of frames, instead of the simulation
-  output_dir  gets best.ckpt, last.ckpt and TensorBoard events; run again to resume
-
-The link's keys (waveform, modulation, channel, iqi, csi) are those of afdm-eval.
---cfg job prints every key with its value. --config-dir DIR adds options of your own.
-"""
+_LINK_KEYS = ("waveform", "modulation", "channel", "iqi", "csi", "impairments")
 
 
-def main() -> None:
-    """The entry point."""
-    run_command("train", "afdm_torch.cli.jobs.train", HELP)
+def run(config: DictConfig, folder: Path) -> None:
+    """Train the model, or resume the run in `folder`."""
+    seed = check_seed(config.seed)
+    with seeded_weights(seed):
+        source, other_links = build_source(config), _other_links(config)
+    with under_key("model"), seeded_weights(seed):
+        receiver = build(section(config, "model"), source.frame_format)
+
+    from afdm_torch.training import ReceiverModule, Recipe
+    from afdm_torch.training.ranks import is_leader
+    from afdm_torch.training.run import fit_in_folder
+
+    with under_key("recipe"):
+        recipe = construct(Recipe, section(config, "recipe"))
+    with seeded_weights(seed):
+        choices = {key: _function(config, key) for key in ("loss", "optimizer", "scheduler")}
+    name = HydraConfig.get().runtime.choices["model"]
+    module = ReceiverModule(receiver, source, recipe, name=name, **choices)
+    if config.init is not None:
+        with under_key("init"):
+            start = find_checkpoint(str(config.init), source)
+            start.load_into(receiver)
+            load_transmitter_into(start, source)
+    with under_key("trainer"):
+        trainer = built(section(config, "trainer"))
+    if precision_of(config) == torch.float64:
+        trainer.setdefault("precision", "64-true")
+
+    def announce() -> None:
+        save_config(config, folder / "train_config.yaml", source.describe())
+        print(f"{source.summary()}\nTensorBoard: tensorboard --logdir {folder}", flush=True)
+
+    best = fit_in_folder(module, folder, seed, trainer, other_links, announce)
+    if best.exists() and is_leader():
+        training = read_checkpoint(best).training
+        print(f"Best, at step {training['step']}: validation BER {training['best']['ber']:.3g}")
+        print(f"Checkpoint: {best}")
+
+
+def _other_links(config: DictConfig) -> list[Link]:
+    """Each entry changes some of the link's keys. A node with a `_target_` replaces the link's."""
+    links = []
+    for name, changes in section(config, "other_links").items():
+        if changes is None:
+            continue
+        with under_key(f"other_links.{name}"):
+            if not isinstance(changes, dict):
+                raise InputError("must hold some of the link's keys")
+            changed: Any = OmegaConf.create(OmegaConf.to_container(config))
+            for key, value in changes.items():
+                key = check_choice(key, key, _LINK_KEYS)
+                is_whole = not value or not isinstance(value, dict) or "_target_" in value
+                changed[key] = value if is_whole else OmegaConf.merge(changed.get(key) or {}, value)
+            links.append(build_link(changed))
+    return links
+
+
+def _function(config: DictConfig, key: str) -> Any:
+    """A loss's class is built. Anything else still waits for its first arguments."""
+    node = section(config, key)
+    with under_key(key):
+        is_object = key == "loss" and inspect.isclass(target_of(node))
+        return build({"_partial_": not is_object} | node)

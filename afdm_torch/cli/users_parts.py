@@ -8,8 +8,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from afdm_torch.cli.build import built, resolved, target_of
-from afdm_torch.cli.config_files import read_yaml, user_folders
-from afdm_torch.cli.config_folders import options
+from afdm_torch.cli.config_files import options, read_yaml, user_folders
 from afdm_torch.core.errors import InputError
 from afdm_torch.phy.frame_format import FrameFormat
 

@@ -11,7 +11,7 @@ from omegaconf import OmegaConf
 
 from afdm_torch import InputError, StopRule
 from afdm_torch.cli.build import build, section
-from afdm_torch.cli.config_folders import options
+from afdm_torch.cli.config_files import options
 from afdm_torch.cli.data import build_source
 from afdm_torch.cli.receivers import build_receivers
 from afdm_torch.core.data_folders import CONFIG_FOLDER

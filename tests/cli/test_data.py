@@ -4,7 +4,7 @@ import sys
 import numpy as np
 import pytest
 
-from afdm_torch.cli import evaluate, export, train
+from afdm_torch.cli.entry import evaluate, export, train
 from afdm_torch.learned.checkpoints import read_checkpoint
 from tests.io.test_file import C1, N, dense_frames, save
 
@@ -16,9 +16,9 @@ def run(command, line):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sys, "argv", ["afdm", *line.split()])
         # Figures take most of a short run, and have their own tests.
-        patch.setattr("afdm_torch.cli.jobs.evaluate._report", lambda *_: None)
+        patch.setattr("afdm_torch.cli.evaluate.Report.write", lambda *_: None)
         patch.setattr("afdm_torch.training.panels.Panels.on_validation_end", lambda *_: None)
-        command.main()
+        command()
 
 
 def refusal(capsys, command, line):

@@ -156,7 +156,7 @@ def test_unreadable_yaml_names_the_file(command, content, message):
 
 
 def test_a_sweep_gives_each_job_a_folder_and_one_figure(command):
-    from afdm_torch.cli.runs import comparison_figure, find_runs
+    from afdm_torch.cli.plot import comparison_figure, find_runs
 
     command(f"afdm-eval --multirun {QUICK} waveform=afdm,OTFS iqi.tx.amplitude_db=0,2")
     command("afdm-plot out --x iqi.tx.amplitude_db -o figures/sweep.pdf")
@@ -174,7 +174,7 @@ def test_a_sweep_gives_each_job_a_folder_and_one_figure(command):
 
 
 def test_a_sweep_that_ties_two_keys_draws_curves(command):
-    from afdm_torch.cli.runs import comparison_figure, find_runs
+    from afdm_torch.cli.plot import comparison_figure, find_runs
 
     tie = "iqi.tx.amplitude_db=${iqi.rx.amplitude_db}"
     command(f"afdm-eval --multirun {QUICK} iqi.rx.amplitude_db=0,2 {tie}")

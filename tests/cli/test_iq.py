@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import yaml
 
-from afdm_torch.cli.iq import main
+from afdm_torch.cli.entry import iq
 from tests.io.test_containers import read_all, recording_files, save_sigmf, save_tar
 from tests.io.test_wav import chunk, wav
 from tests.sdr.test_measurement import bpsk, distort, noise, pairs
@@ -29,9 +29,10 @@ def in_scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def run(capsys):
+def run(capsys, monkeypatch):
     def run(*arguments):
-        main([str(argument) for argument in arguments])
+        monkeypatch.setattr(sys, "argv", ["afdm-iq", *map(str, arguments)])
+        iq()
         return capsys.readouterr().out
 
     return run

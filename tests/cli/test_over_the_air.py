@@ -9,7 +9,7 @@ from scripts.simulated_air import Air, write_cu8
 
 def test_the_loop_from_a_burst_to_a_trained_receiver(command, monkeypatch):
     # These figures take most of a short run, and have their own tests.
-    monkeypatch.setattr("afdm_torch.cli.jobs.evaluate._report", lambda *_: None)
+    monkeypatch.setattr("afdm_torch.cli.evaluate.Report.write", lambda *_: None)
     monkeypatch.setattr("afdm_torch.training.panels.Panels.on_validation_end", lambda *_: None)
     printed = command("afdm-transmit modulation=16qam frames=16 format=sc16 output_dir=tx")
     assert all(word in printed for word in ("1.5 MHz", "7.10 ms", "PAPR", "tx/burst.sc16"))

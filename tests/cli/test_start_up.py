@@ -1,4 +1,4 @@
-"""What is loaded by the time that a command answers, and the check of keys without Hydra."""
+"""What is loaded by the time that a command answers, and what it says of a wrong key."""
 
 import gc
 import json
@@ -10,25 +10,23 @@ import pytest
 from hydra.core.override_parser.types import Quote, QuotedString
 
 import afdm_torch
-from afdm_torch.cli.arguments import normalise, quoted
-from afdm_torch.cli.keys import check_spelling, hydra_may_be_extended
-from afdm_torch.cli.loading import lasting_imports
+from afdm_torch.cli.arguments import quoted
+from afdm_torch.cli.process import import_work
 
 HELPED = ("evaluate", "train", "export", "transmit", "receive", "plot", "iq", "iq measure")
-MISSPELT = {
+WRONG_FLAGS = {
+    "iq correct a b --overwirte": "--overwirte",
+    "plot a --metirc ber": "--metirc",
+    "plot a -o a.jpg": "must end in",
+}
+COMPOSED = {
     "evaluate snr=3": "did you mean snr_db?",
     "evaluate output_dir=a waveform.sise=3": "did you mean waveform.size?",
     "evaluate -m hydra/launcher=submitit_local stop.max_frame=1,2": "mean stop.max_frames?",
     "evaluate iqi.tx.phase=1": "did you mean iqi.tx.phase_deg?",
     "evaluate waveform=ofdn": "did you mean ofdm?",
     "evaluate trainer.max_steps=3": "is a key of afdm-train",
-    "train trainer.max_steps=3 trainer.max_epoch=3": "did you mean max_epochs?",
     "train +modle=x": "did you mean model?",
-    "iq correct a b --overwirte": "--overwirte",
-    "plot a --metirc ber": "--metirc",
-    "plot a -o a.jpg": "must end in",
-}
-COMPOSED = {
     "train --cfg job --resolve": "memory: 0",
     "evaluate waveform=ofdm waveform.c1=1": "no such key in the chosen waveform;",
     "evaluate waveform.max_delay=3": "no such key (did you mean channel.max_delay?)",
@@ -36,8 +34,9 @@ COMPOSED = {
 }
 # One process takes the steps from the lightest to the heaviest, and notes what each has loaded.
 SCRIPT = """
-import contextlib, importlib, io, json, sys
+import contextlib, io, json, sys
 from concurrent.futures import ThreadPoolExecutor
+from afdm_torch.cli import entry
 
 steps = {}
 
@@ -48,7 +47,7 @@ for line in sys.argv[1:]:
     sys.argv = line.split()
     with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.redirect_stderr(out):
         with contextlib.suppress(SystemExit):
-            importlib.import_module(f"afdm_torch.cli.{sys.argv[0]}").main()
+            getattr(entry, sys.argv[0])()
     note(line, out.getvalue())
 
 import afdm_torch
@@ -70,7 +69,7 @@ print(json.dumps(steps))
 
 @pytest.fixture(scope="module")
 def steps(tmp_path_factory):
-    lines = [*(f"{name} --help" for name in HELPED), *MISSPELT, *COMPOSED]
+    lines = [*(f"{name} --help" for name in HELPED), *WRONG_FLAGS, *COMPOSED]
     printed = subprocess.check_output(
         [sys.executable, "-c", SCRIPT, *lines], cwd=tmp_path_factory.mktemp("empty")
     )
@@ -82,7 +81,7 @@ def test_each_step_loads_only_what_it_needs(steps):
     no_torch = never | {"torch", "numpy", "filelock"}
     no_hydra = no_torch | {"hydra", "omegaconf"}
     expected = {f"{name} --help": ("usage: afdm-", no_hydra) for name in HELPED}
-    expected |= {line: (message, no_hydra) for line, message in MISSPELT.items()}
+    expected |= {line: (message, no_hydra) for line, message in WRONG_FLAGS.items()}
     expected |= {line: (message, no_torch) for line, message in COMPOSED.items()}
     expected |= {"probed": ("", no_torch), "used": ("", never)}
     for step, (message, unwanted) in expected.items():
@@ -98,8 +97,8 @@ def test_the_collector_pauses_for_a_commands_own_imports_only(is_first, monkeypa
     monkeypatch.setattr(gc, "freeze", lambda: frozen.append(gc.isenabled()))
     if is_first:
         monkeypatch.delitem(sys.modules, "torch")
-    with pytest.raises(ImportError), lasting_imports():
-        raise ImportError
+    with pytest.raises(ImportError):
+        import_work("missing")
     assert gc.isenabled()
     assert frozen == ([False] if is_first else [])
 
@@ -113,44 +112,10 @@ def test_the_package_lists_and_pickles_its_names():
         _ = afdm_torch.Lnik
 
 
-@pytest.mark.parametrize(
-    "line",
-    [
-        "waveform=otfs waveform.delay_bins=4",
-        "experiment=cheap_radio impairments.rapp.backoff_db.0=2",
-        "+waveform.novel=1 waveform.novel=2",
-        "+stop={novel:1} stop.novel=2",
-        "+burst_channel=doubly_selective",
-        "+novel=1 --cfg job",
-        "--config-name other novel=1",
-        "hydra.job.chdir=true",
-        "--config-dir mine +site=lab waveform.roll_off=1",
-    ],
-)
-def test_keys_that_may_be_right_are_left_to_hydra(line, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "mine/site").mkdir(parents=True)
-    (tmp_path / "mine/site/lab.YML").write_text("# @package waveform\nroll_off: 0", "utf-16")
-    check_spelling("eval", normalise(line.split()))
-
-
-@pytest.mark.parametrize("line", ["eval waveform.sise=3", "train trainer.max_step=3"])
-def test_the_message_is_the_one_that_follows_composing(line, command):
-    name, *arguments = line.split()
-    with pytest.raises(afdm_torch.InputError) as early:
-        check_spelling(name, normalise(arguments))
-    assert command(f"afdm-{line}", fails=True) == f"error: {early.value}\n"
-
-
-def test_a_users_plugin_leaves_all_keys_to_hydra(tmp_path, monkeypatch):
-    assert hydra_may_be_extended()
-    monkeypatch.delitem(sys.modules, "hydra")
-    monkeypatch.delitem(sys.modules, "hydra_plugins", raising=False)
-    (tmp_path / "hydra_plugins").mkdir()
-    monkeypatch.syspath_prepend(tmp_path)
-    assert not hydra_may_be_extended()
-    (tmp_path / "hydra_plugins/search_path.py").touch()
-    assert hydra_may_be_extended()
+def test_a_misspelt_argument_of_the_trainer_leaves_no_folder(command, tmp_path):
+    message = command("afdm-train trainer.max_steps=3 trainer.max_epoch=3", fails=True)
+    assert message.startswith("error: trainer.max_epoch: no such key (did you mean max_epochs?)")
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("text", ["a b", "", r"C:\runs\a", "ends\\\\", r"o'b\'c", 'a\\"', "a\\\n"])

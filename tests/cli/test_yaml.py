@@ -7,8 +7,8 @@ import yaml
 from omegaconf import OmegaConf
 
 from afdm_torch import InputError
-from afdm_torch.cli import evaluate, train
 from afdm_torch.cli.config_files import read_yaml
+from afdm_torch.cli.entry import evaluate, train
 from tests.cli.test_data import counts, run
 
 

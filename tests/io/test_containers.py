@@ -197,7 +197,7 @@ def test_a_field_is_written_under_a_name_that_matlab_allows(tmp_path, monkeypatc
 
 
 def test_heavy_libraries_load_on_use():
-    code = "import sys, afdm_torch.cli.jobs.iq; print(*sys.modules)"
+    code = "import sys, afdm_torch.cli.iq; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"h5py", "sigmf", "scipy.io", "matplotlib"} & set(loaded)
 

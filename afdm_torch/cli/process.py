@@ -1,14 +1,33 @@
-"""How every command ends on bad input: one message, a non-zero exit, no traceback."""
+"""A command's process: a quick start, and on bad input one message and no traceback."""
 
 from __future__ import annotations
 
+import gc
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
+from types import ModuleType
 
 from afdm_torch.core.errors import InputError
 from afdm_torch.core.signals import INTERRUPTED, Terminated
+
+
+def import_work(module: str) -> ModuleType:
+    """Import a command's module, and keep the garbage collector off all that comes with it.
+
+    Walking torch's and Lightning's objects is a third of a command's start and exit.
+    """
+    name = f"{__package__}.{module}"
+    if "torch" in sys.modules or not gc.isenabled():  # A caller's process is not ours to tune.
+        return import_module(name)
+    gc.disable()
+    try:
+        return import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @contextmanager
