@@ -19,10 +19,9 @@ from scipy.stats import binomtest, bootstrap
 from simulated_air import Air, write_cu8
 
 import afdm_torch as afdm
-from afdm_torch.sdr.bursts.cutting import cut
-from afdm_torch.sdr.bursts.plot import save_reception_plot
 from afdm_torch.sdr.bursts.pulse import SPILL
-from afdm_torch.sdr.bursts.report import as_text
+from afdm_torch.sdr.bursts.reception import cut
+from afdm_torch.sdr.bursts.report import as_text, save_reception_plot
 from afdm_torch.sdr.bursts.stream import Stream, as_recording
 from afdm_torch.sdr.bursts.synchronisation import Synchroniser, Timing
 from afdm_torch.training import Recipe, train

@@ -8,11 +8,14 @@ Every function is differentiable. Error rates come in float64, in the shape of `
 """
 
 from afdm_torch.analysis.bounds import abep, matched_filter_bound, union_bound
-from afdm_torch.analysis.closed_forms import awgn_ber, rayleigh_ber
-from afdm_torch.analysis.codewords import codeword_matrices
-from afdm_torch.analysis.distortion import SignalTerms, noise_covariances, signal_terms
-from afdm_torch.analysis.error_floor import uncompensated_ber
+from afdm_torch.analysis.closed_forms import awgn_ber, rayleigh_ber, uncompensated_ber
 from afdm_torch.analysis.pairwise import conditional_pep, exact_pep, paper_pep
+from afdm_torch.analysis.signal_model import (
+    SignalTerms,
+    codeword_matrices,
+    noise_covariances,
+    signal_terms,
+)
 
 __all__ = [
     "SignalTerms",

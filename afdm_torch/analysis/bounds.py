@@ -7,8 +7,7 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
-from afdm_torch.analysis.codewords import path_signals
-from afdm_torch.analysis.conditions import Conditions, conditions_of
+from afdm_torch.analysis.conditions import Conditions, SNRs, conditions_of, noise_variance_at
 from afdm_torch.analysis.events import (
     Events,
     coordinate_count,
@@ -16,8 +15,8 @@ from afdm_torch.analysis.events import (
     events_of_weight,
     threshold_events,
 )
-from afdm_torch.analysis.inputs import SNRs, noise_variance_at
 from afdm_torch.analysis.pairwise import CRAIG_NODES, conditional_pep, exact_pep, paper_pep
+from afdm_torch.analysis.signal_model import path_signals
 from afdm_torch.channels.models import Paths
 from afdm_torch.core.errors import InputError, check_integer
 from afdm_torch.hardware.mixer import IQImbalance

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from afdm_torch.analysis.inputs import checked_variance
+from afdm_torch.analysis.conditions import checked_variance
 from afdm_torch.core.errors import InputError
 from afdm_torch.core.tensors import constant
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from afdm_torch.analysis.conditions import conditions_of
-from afdm_torch.analysis.distortion import SignalTerms, signal_terms
+from afdm_torch.analysis.signal_model import SignalTerms, signal_terms
 from afdm_torch.core.errors import InputError
 from afdm_torch.evaluation.reports.figures import COLOURS
 from afdm_torch.hardware.mixer import IQImbalance

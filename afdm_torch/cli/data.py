@@ -24,7 +24,7 @@ from afdm_torch.core.errors import InputError, under_key
 from afdm_torch.evaluation.snr import snr_points
 from afdm_torch.io.frames.fields import Fields
 from afdm_torch.io.frames.file import FrameFile
-from afdm_torch.io.frames.snr import states_noise
+from afdm_torch.io.frames.levels import states_noise
 from afdm_torch.learned.checkpoints import read_checkpoint
 from afdm_torch.link.link import Link
 from afdm_torch.link.source import FrameSource, Simulation

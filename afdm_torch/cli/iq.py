@@ -15,8 +15,7 @@ from afdm_torch.io.formats.files import check_output
 from afdm_torch.io.formats.recording import Recording
 from afdm_torch.sdr.correction import correct
 from afdm_torch.sdr.measurement import measure
-from afdm_torch.sdr.plot import PLOT_SUFFIXES, save_rejection_plot
-from afdm_torch.sdr.report import as_config, as_dict, as_text
+from afdm_torch.sdr.report import PLOT_SUFFIXES, as_config, as_dict, as_text, save_rejection_plot
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -12,9 +12,8 @@ from afdm_torch.core.errors import InputError, under_key
 from afdm_torch.core.storage import exclusive_folder, write_text
 from afdm_torch.io.formats.archive import check_new_archive
 from afdm_torch.sdr.bursts.burst import Burst
-from afdm_torch.sdr.bursts.plot import save_reception_plot
 from afdm_torch.sdr.bursts.reception import receive_burst
-from afdm_torch.sdr.bursts.report import as_dict, as_text
+from afdm_torch.sdr.bursts.report import as_dict, as_text, save_reception_plot
 
 
 def run(config: DictConfig, folder: Path) -> None:

@@ -10,8 +10,7 @@ from torch import Tensor
 
 from afdm_torch import analysis
 from afdm_torch.analysis.bounds import sum_fits
-from afdm_torch.analysis.conditions import conditions_of
-from afdm_torch.analysis.inputs import check_plain_frames
+from afdm_torch.analysis.conditions import check_plain_frames, conditions_of
 from afdm_torch.cli.receivers import entries_of
 from afdm_torch.core.errors import InputError, check_choice, under_key
 from afdm_torch.link.link import MAX_SNR_DB, MIN_SNR_DB, Link

@@ -6,7 +6,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from afdm_torch.io.formats.names import FORMATS
+from afdm_torch.io.formats.signatures import FORMATS
 
 EVALUATE = """
 Measure the BER of receivers on the same frames. With no arguments: the paper's set-up.

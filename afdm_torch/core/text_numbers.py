@@ -65,7 +65,7 @@ class DecimalMarks:
     """Whether a file's points and commas are decimal marks: 1,234 beside 987 may be 1234."""
 
     def __init__(self) -> None:
-        self._doubtful: dict[str, str] = {}
+        self._ambiguous: dict[str, str] = {}
         self._proven: set[str] = set()
         self._has_whole_numbers = False
 
@@ -76,14 +76,14 @@ class DecimalMarks:
         for mark in {mark for mark in ".," if mark in text} - self._proven:
             for cell in (cell for cell in cells if mark in cell):
                 if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}", plain := _plain(cell)):
-                    self._doubtful.setdefault(mark, cell)
+                    self._ambiguous.setdefault(mark, cell)
                 elif mark in plain:
                     self._proven.add(mark)
                     break
 
     def check(self, path: Path) -> None:
         """Refuse a file that could be read either way."""
-        for mark, cell in self._doubtful.items():
+        for mark, cell in self._ambiguous.items():
             if mark not in self._proven and (self._has_whole_numbers or self._proven):
                 raise InputError(
                     f"{path}: {cell} may be {cell.replace(mark, '')} or a decimal fraction; "

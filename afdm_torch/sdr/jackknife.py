@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 CONFIDENCE = 0.99
-BEYOND_DOUBT = 0.9999
+STRICT_CONFIDENCE = 0.9999
 """For the many side tests, whose false alarms add up."""
 # Rounding errors in a noise-free signal must not count as evidence.
 _RESOLUTION = 1e-6
@@ -65,7 +65,7 @@ def jackknife(statistic: Callable[[np.ndarray], np.ndarray], sums: np.ndarray) -
     # Satterthwaite: a variance that rests on a few blocks is itself uncertain.
     degrees = min(blocks, 2 * squares.sum() ** 2 / np.square(squares).sum()) / inflation - 1
     degrees = max(float(degrees), _FEWEST_DEGREES)
-    # A few blocks can line up by chance, which would leave no doubt across that line.
+    # A few blocks can line up by chance, which would leave no variance across that line.
     covariance = parts @ parts.T
     covariance += (np.trace(covariance) / degrees**2 + _RESOLUTION**2) * np.eye(2)
     return Estimate(complex(values[0]), inflation * covariance, degrees)

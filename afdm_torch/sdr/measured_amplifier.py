@@ -14,6 +14,7 @@ from torch import Tensor
 from afdm_torch.core.errors import InputError, check_integer, under_key
 from afdm_torch.hardware.amplifier import Amplifier
 from afdm_torch.hardware.impairment import Setting, check_setting
+from afdm_torch.io.formats.containers import open_recording
 from afdm_torch.phy.samples import energy, interpolate, magnitude
 
 _MOST_SAMPLES, _SAMPLES_PER_KNOT = 2**20, 20
@@ -83,8 +84,6 @@ def _samples(key: str, given: Any) -> Tensor:
 
 
 def _read(path: Path) -> np.ndarray:
-    from afdm_torch.io.formats.containers import open_recording
-
     recording = open_recording(path)
     for text in recording.warnings:
         warnings.warn(text, stacklevel=4)

@@ -10,19 +10,22 @@ import torch
 
 from afdm_torch.hardware.mixer import IQImbalance, alpha_from_db, db_from_alpha
 from afdm_torch.io.formats.recording import Recording
-from afdm_torch.sdr.impropriety import lopsidedness, why_improper
-from afdm_torch.sdr.jackknife import BEYOND_DOUBT, Estimate, jackknife
+from afdm_torch.sdr.jackknife import STRICT_CONFIDENCE, Estimate, jackknife
 from afdm_torch.sdr.moments import Moments, circularity, gather_moments, image_ratio, power
 
 HIGHEST_REJECTION_DB = 120.0
 _HARMFUL_CLIPPING = 1e-3
 _SLIGHTLY_LOPSIDED = 0.005
 _SUSPECT_REJECTION_DB = 20
+# 6 dB of image rejection. The paper's harshest radio in Fig. 1, α = 0.41, has ρ = 0.71.
+_LINE_LIKE = 0.8
+# BPSK reaches this at about −5 dB SNR. Clipping one branch harder than the other does too.
+_LOPSIDED, _LOPSIDED_IF_CLIPPED = 0.03, 0.1
 
 
 @dataclass(frozen=True)
 class Rejection:
-    """Image rejection in dB with its confidence interval, which is open if no image is seen."""
+    """Image rejection in dB with its confidence interval, which is open if no image shows."""
 
     db: float
     low_db: float
@@ -101,10 +104,10 @@ def measure(recording: Recording) -> Measurement:
     """Measure the imbalance, taking the signal ahead of the mixer to be proper."""
     moments = gather_moments(recording)
     rho = jackknife(circularity, moments.products)
-    bands = [jackknife(circularity, sums) for sums in moments.band_products.swapaxes(0, 1)]
+    outliers = _outlying_bands(moments, rho)
     clipped_fraction = moments.peaks.clipped_fraction(recording.encoding)
     clipped = clipped_fraction > _HARMFUL_CLIPPING
-    improper_because = why_improper(moments, rho, bands, clipped)
+    improper_because = _why_improper(moments, rho, outliers, clipped)
 
     warnings = list(recording.warnings)
     if clipped:
@@ -113,7 +116,7 @@ def measure(recording: Recording) -> Measurement:
             "Lower the radio's gain, or check the format."
         )
     if not improper_because:
-        if not clipped and rho.differs_from(0) and lopsidedness(moments) > _SLIGHTLY_LOPSIDED:
+        if not clipped and rho.differs_from(0) and _lopsidedness(moments) > _SLIGHTLY_LOPSIDED:
             warnings.append(
                 "The signal is slightly improper, or noise joined it after the mixer: "
                 "the error may exceed the stated uncertainty."
@@ -123,7 +126,7 @@ def measure(recording: Recording) -> Measurement:
                 "Few working radios are this poor. A noise-like improper signal looks the same, "
                 "so confirm it on a recording of noise."
             )
-        if _varies_with_frequency(moments, rho, bands):
+        if len(outliers) > 2 and sum(share for share, _ in outliers) > 1 / 5:
             warnings.append(
                 "The image varies with frequency. These figures are its average over the "
                 "signal's spectrum, and only that average can be corrected."
@@ -143,13 +146,13 @@ def rejection_by_band(moments: Moments) -> list[Band]:
     bins = moments.band_products.shape[1]
     edges = np.clip((np.arange(bins + 1) - 0.5) / (2 * bins - 2), 0, 0.5).tolist()
     for count in (bins, 16, 8, 4):
-        bands, seen = [], 0.0
+        bands, visible = [], 0.0
         for members in np.array_split(np.arange(bins), min(count, bins)):
             sums = moments.band_products[:, members].sum(1)
             rejection = Rejection.from_circularity(jackknife(circularity, sums))
             bands.append(Band(edges[members[0]], edges[members[-1] + 1], rejection))
-            seen += power(sums).sum() * (rejection.high_db is not None)
-        if seen > 0.75 * power(moments.band_products).sum():
+            visible += power(sums).sum() * (rejection.high_db is not None)
+        if visible > 0.75 * power(moments.band_products).sum():
             break
     return bands
 
@@ -176,8 +179,53 @@ def _gain_and_phase(products: np.ndarray) -> np.ndarray:
     return torch.complex(alpha.atanh(), theta / 2)[:, 0].numpy()
 
 
-def _varies_with_frequency(moments: Moments, rho: Estimate, bands: list[Estimate]) -> bool:
-    """Whether bands that hold a fifth of the power disagree with the whole."""
-    shares = power(moments.band_products.sum(0))
-    disagrees = np.array([band.differs_from(rho.value, BEYOND_DOUBT) for band in bands])
-    return bool(disagrees.sum() > 2 and shares[disagrees].sum() > shares.sum() / 5)
+def _outlying_bands(moments: Moments, rho: Estimate) -> list[tuple[float, complex]]:
+    """The share of the power and the circularity of each band that disagrees with the whole."""
+    powers = power(moments.band_products.sum(0))
+    bands = [jackknife(circularity, sums) for sums in moments.band_products.swapaxes(0, 1)]
+    return [
+        (share, band.value)
+        for share, band in zip(powers / powers.sum(), bands, strict=True)
+        if band.differs_from(rho.value, STRICT_CONFIDENCE)
+    ]
+
+
+def _why_improper(
+    moments: Moments, rho: Estimate, outliers: list[tuple[float, complex]], clipped: bool
+) -> str | None:
+    """Return the evidence that the signal itself is improper, if there is any.
+
+    To second order that looks like an imbalance, so these tests look for what a mixer cannot do:
+    squeeze the signal almost onto a line, or leave it lopsided once the squeeze is undone.
+    """
+    energy = power(moments.products)
+    line_like = np.abs(circularity(moments.products)) > _LINE_LIKE
+    if abs(rho.value) > _LINE_LIKE or energy[line_like].sum() > energy.sum() / 2:
+        return "its samples lie along a line, as those of BPSK, AM or a real-valued signal do"
+    if not rho.differs_from(0):
+        return None
+    line_like_part = sum(share * value for share, value in outliers if abs(value) > _LINE_LIKE)
+    if abs(line_like_part) > abs(rho.value) / 4:
+        return "part of its spectrum mirrors itself, as that of AM at the centre frequency does"
+    if _lopsidedness(moments) > (_LOPSIDED_IF_CLIPPED if clipped else _LOPSIDED):
+        return "no imbalance explains the shape of its samples, as with BPSK or AM in noise"
+    return None
+
+
+def _lopsidedness(moments: Moments) -> float:
+    """A lower bound on |E[u³u*]| / E[|u|⁴] of the compensated signal u; 0 if chance explains it.
+
+    It vanishes for any signal that looks the same after a quarter turn: noise, OFDM, QAM, FM.
+    """
+    estimate = jackknife(_fourth_order_circularity, moments.products)
+    return estimate.size_range()[0] if estimate.differs_from(0, STRICT_CONFIDENCE) else 0.0
+
+
+def _fourth_order_circularity(products: np.ndarray) -> np.ndarray:
+    ratio = image_ratio(circularity(products))
+    # u = z − ratio·z* = a·I + b·Q; below are u² and |u|² in terms of (I², IQ, Q²).
+    a, b = 1 - ratio, 1j * (1 + ratio)
+    square = np.stack([a * a, 2 * a * b, b * b], -1)
+    size = np.stack([a * a.conj(), 2 * a * b.conj(), b * b.conj()], -1).real
+    weighted = np.einsum("nij,nj->ni", products[:, 3:, 3:], size)
+    return (square * weighted).sum(-1) / np.maximum((size * weighted).sum(-1), 1e-300)

@@ -2,18 +2,60 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
 from afdm_torch.core.errors import InputError
-from afdm_torch.io.formats.recording import CHUNK, Recording
-from afdm_torch.sdr.clipping import Peaks
+from afdm_torch.io.formats.recording import CHUNK, Encoding, Recording
 
 FEWEST_SAMPLES = 256
 _BLOCKS = 32
 _MOST_CELLS = 2048
 _LONGEST_SEGMENT = 64
+# A clean tone dwells at its peak too, but at most 2.4 times as long as one level below.
+_PILE_UP = 4
+
+
+class Peaks:
+    """The two outermost levels on each side of I and Q, and how often they occur.
+
+    They show clipping also where the converter's range is not the file format's.
+    """
+
+    def __init__(self) -> None:
+        # Lows are negated, so that all four sides look for maxima.
+        self._levels: dict[tuple[int, int], Counter[float]] = {
+            (branch, sign): Counter() for branch in (0, 1) for sign in (-1, 1)
+        }
+        self._values = 0
+
+    def add(self, chunk: np.ndarray) -> None:
+        """Take in I and Q, `[2, n]`."""
+        self._values += chunk.size
+        for (branch, sign), levels in self._levels.items():
+            values = sign * chunk[branch]
+            if len(levels) == 2:
+                values = values[values >= min(levels)]
+            distinct, counts = np.unique(values, return_counts=True)
+            levels.update(dict(zip(distinct[-2:].tolist(), counts[-2:].tolist(), strict=True)))
+            for level in sorted(levels)[:-2]:
+                del levels[level]
+
+    def bounds(self) -> np.ndarray:
+        """Return the lowest and highest value of I and of Q, `[branch, side]`."""
+        extremes = [sign * max(levels) for (_, sign), levels in self._levels.items()]
+        return np.reshape(extremes, (2, 2))
+
+    def clipped_fraction(self, encoding: Encoding) -> float:
+        """Return the share of values at a rail of the format or piled up at an extreme."""
+        clipped = 0
+        for (_, sign), levels in self._levels.items():
+            outer, inner = levels[max(levels)], levels[min(levels)]
+            if sign * max(levels) in encoding.rails or outer > _PILE_UP * (inner + 1):
+                clipped += outer
+        return clipped / self._values
 
 
 @dataclass(frozen=True)

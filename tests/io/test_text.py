@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 from afdm_torch.core.errors import InputError
-from afdm_torch.io.formats.containers import Destination, open_recording
-from afdm_torch.io.formats.raw import RAW_ENCODINGS
+from afdm_torch.io.formats.containers import RAW_ENCODINGS, Destination, open_recording
 from afdm_torch.io.formats.recording import CHUNK
 from tests.io.test_containers import read_all
 

@@ -7,7 +7,7 @@ import torch
 from scipy.signal import welch
 
 import afdm_torch as a
-from afdm_torch.io.formats.names import FORMATS
+from afdm_torch.io.formats.signatures import FORMATS
 from afdm_torch.sdr.bursts.stream import Stream, as_recording
 from afdm_torch.sdr.bursts.synchronisation import Synchroniser
 from scripts.simulated_air import Air, mixer, write_cu8

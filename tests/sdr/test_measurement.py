@@ -11,7 +11,7 @@ from afdm_torch.core.errors import InputError
 from afdm_torch.io.formats.recording import CHUNK, Encoding, Recording
 from afdm_torch.sdr import moments
 from afdm_torch.sdr.measurement import measure, rejection_by_band
-from afdm_torch.sdr.plot import draw_rejection
+from afdm_torch.sdr.report import draw_rejection
 
 
 def noise(rng, count):

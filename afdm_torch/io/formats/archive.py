@@ -13,11 +13,11 @@ from numpy.lib import format as npy
 
 from afdm_torch.core.errors import InputError
 from afdm_torch.core.storage import atomic_path
+from afdm_torch.io.formats.arrays import NEVER_LOADED, read_npy_header
 from afdm_torch.io.formats.files import check_absent, check_readable, parsing, read_start
 from afdm_torch.io.formats.matlab import LONGEST_WORD, MatFile
 
 SUFFIXES = (".npz", ".mat")
-_NEVER_LOADED = "pickled Python objects, which are never loaded because they can run code"
 
 
 class NpzFile:
@@ -35,17 +35,20 @@ class NpzFile:
         self._words: set[str] = set()
         self._places: dict[str, tuple[str, ...]] = {}
         """The member that holds each array, then the fields that lead to it."""
-        check_readable(path)
         start = read_start(path, len(npy.MAGIC_PREFIX))
         if start.startswith(b"\x80"):
-            raise InputError(f"{path} holds {_NEVER_LOADED}; write it with numpy.savez")
+            raise InputError(f"{path} holds {NEVER_LOADED}; write it with numpy.savez")
         if start == npy.MAGIC_PREFIX:
             raise InputError(f"{path} holds one unnamed array; write it with numpy.savez")
         with parsing(path, ".npz file"), zipfile.ZipFile(path) as archive:
             for member in archive.namelist():
                 if member.endswith(".npy"):
                     with archive.open(member) as stream:
-                        self._add(member.removesuffix(".npy"), stream)
+                        shape, _, dtype = read_npy_header(stream)
+                    name = member.removesuffix(".npy")
+                    if min(shape, default=0) < 0:
+                        raise ValueError(f"{name} has a negative size")
+                    self._describe((name,), shape, dtype)
 
     def read(self, name: str) -> np.ndarray:
         """Load an array of numbers."""
@@ -60,19 +63,10 @@ class NpzFile:
         word = self._load(name).item()
         return word.decode(errors="replace") if isinstance(word, bytes) else word
 
-    def _add(self, name: str, stream: Any) -> None:
-        first = npy.read_magic(stream) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
-            stream
-        )
-        if min(shape, default=0) < 0:
-            raise ValueError(f"{name} has a negative size")
-        self._describe((name,), shape, dtype)
-
     def _describe(self, place: tuple[str, ...], shape: tuple[int, ...], dtype: np.dtype) -> None:
         name = ".".join(place)
         self._places[name] = place
-        self.classes[name] = _NEVER_LOADED if dtype.hasobject else str(dtype)
+        self.classes[name] = NEVER_LOADED if dtype.hasobject else str(dtype)
         if dtype.names and not dtype.hasobject:
             self.classes[name] = "structured array"
             for field in dtype.names:

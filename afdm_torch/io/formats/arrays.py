@@ -6,18 +6,20 @@ import io
 import math
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 from numpy.lib import format as npy
 
 from afdm_torch.core.errors import InputError
-from afdm_torch.io.formats.files import check_readable, parsing
+from afdm_torch.io.formats.files import parsing
 from afdm_torch.io.formats.mat_v73 import write_v73_column
 from afdm_torch.io.formats.matlab import MatFile
 from afdm_torch.io.formats.recording import CHUNK, Encoding, Recording, read_interleaved
 
 LARGEST_V5 = 2**22
 """The most samples written as v5, which more programs read but which cannot be streamed."""
+NEVER_LOADED = "pickled Python objects, which are never loaded because they can run code"
 _LARGEST_SETTING = 16
 _CLASSES_WITHOUT_SAMPLES = {"char", "struct", "function_handle"} | {
     f"{name} object" for name in ("string", "datetime", "duration", "calendarDuration")
@@ -26,17 +28,11 @@ _CLASSES_WITHOUT_SAMPLES = {"char", "struct", "function_handle"} | {
 
 def open_npy(path: Path) -> Recording:
     """Open a complex vector, or a real matrix of I and Q, by its header alone."""
-    check_readable(path)
-    pickled = InputError(
-        f"{path} holds pickled Python objects, which are never loaded because they can run code; "
-        "save a plain complex array"
-    )
+    pickled = InputError(f"{path} holds {NEVER_LOADED}; save a plain complex array")
     with parsing(path, ".npy file"), path.open("rb") as file:
         if file.peek(1).startswith(b"\x80"):
             raise pickled
-        version = npy.read_magic(file)
-        read_header = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
-        shape, fortran_order, dtype = read_header(file)
+        shape, fortran_order, dtype = read_npy_header(file)
         offset = file.tell()
     if dtype.hasobject:
         raise pickled
@@ -60,6 +56,12 @@ def open_npy(path: Path) -> Recording:
     return Recording(
         (path,), samples, _encoding(dtype), read, warnings=(unread,) if missing else ()
     )
+
+
+def read_npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """Return an array's shape, whether it is in Fortran's order, and its dtype."""
+    is_first = npy.read_magic(file) == (1, 0)
+    return npy.read_array_header_1_0(file) if is_first else npy.read_array_header_2_0(file)
 
 
 def npy_header(samples: int, encoding: Encoding) -> bytes:

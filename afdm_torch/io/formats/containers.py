@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import warnings
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +14,7 @@ from afdm_torch.core.errors import InputError, check_choice, check_number
 from afdm_torch.core.storage import atomic_path
 from afdm_torch.io.formats.arrays import npy_header, open_mat, open_npy, write_mat
 from afdm_torch.io.formats.files import check_output, check_readable, read_start
-from afdm_torch.io.formats.names import FORMATS
-from afdm_torch.io.formats.raw import RAW_ENCODINGS, open_raw
-from afdm_torch.io.formats.recording import Encoding, Recording
+from afdm_torch.io.formats.recording import Encoding, Recording, count_samples, read_interleaved
 from afdm_torch.io.formats.sigmf_files import (
     is_sigmf_archive,
     open_sigmf,
@@ -23,10 +22,17 @@ from afdm_torch.io.formats.sigmf_files import (
     sigmf_pair,
     write_sigmf,
 )
-from afdm_torch.io.formats.signatures import START_BYTES, format_by_content, is_compressed
+from afdm_torch.io.formats.signatures import (
+    FORMATS,
+    RAW_DTYPES,
+    START_BYTES,
+    format_by_content,
+    is_compressed,
+)
 from afdm_torch.io.formats.text import as_lines, open_text
 from afdm_torch.io.formats.wav import open_wav, wav_encoding, wav_header
 
+RAW_ENCODINGS = {name: Encoding(np.dtype(code)) for name, code in RAW_DTYPES.items()}
 _OTHER_NAMES = {
     "sc8": "cs8",
     "cs16": "sc16",
@@ -79,7 +85,7 @@ def open_recording(
     if columns and name != "csv":
         raise InputError(f"only a text file has columns, and {path} is {name}", "--columns")
     if name in RAW_ENCODINGS:
-        recording = open_raw(path, RAW_ENCODINGS[name])
+        recording = _open_raw(path, RAW_ENCODINGS[name])
     elif name == "mat":
         recording = open_mat(path, variable)
     elif name == "sigmf":
@@ -145,6 +151,16 @@ class Destination:
                     file.writelines(chunk.data for chunk in stored)
 
 
+def _open_raw(path: Path, encoding: Encoding) -> Recording:
+    """Open a file that holds nothing but interleaved I and Q."""
+    if name := format_by_content(read_start(path, START_BYTES)):
+        reason = "is text" if name == "csv" else "has a header"
+        raise InputError(f"{path} {reason}, so it is not raw; pass --format {name}")
+    samples = count_samples(path, path.stat().st_size, encoding.dtype)
+    read = partial(read_interleaved, path, encoding.dtype, 0, samples)
+    return Recording((path,), samples, encoding, read)
+
+
 def _check_unpacked(path: Path) -> None:
     check_readable(path)
     # Octave's gzipped files get a better hint from the MATLAB reader.
@@ -160,8 +176,8 @@ def _unknown_format(path: Path) -> InputError:
             f"{path}: MATLAB's baseband files are not supported; "
             "read it with comm.BasebandFileReader and save the samples to a .mat file"
         )
-    seen = format_by_content(read_start(path, START_BYTES))
-    advice = f"{seen}, which it looks like" if seen else f"with one of {', '.join(FORMATS)}"
+    likely = format_by_content(read_start(path, START_BYTES))
+    advice = f"{likely}, which it looks like" if likely else f"with one of {', '.join(FORMATS)}"
     return InputError(
         f"cannot tell the format of {path} from its extension; pass --format {advice}"
     )

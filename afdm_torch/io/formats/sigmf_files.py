@@ -1,4 +1,4 @@
-"""SigMF recordings: a pair of files, or an uncompressed archive."""
+"""SigMF recordings: a pair of files, or a `.sigmf` file, which is an uncompressed tar archive."""
 
 from __future__ import annotations
 
@@ -6,20 +6,23 @@ import copy
 import hashlib
 import json
 import re
+import tarfile
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+from tarfile import TarInfo
 from typing import Any
 
 import numpy as np
 
 from afdm_torch.core.errors import InputError, check_integer, check_number
 from afdm_torch.core.storage import atomic_path
-from afdm_torch.io.formats.files import check_readable, parsing, read_start
+from afdm_torch.io.formats.files import check_readable, only_zeros_follow, parsing, read_start
 from afdm_torch.io.formats.recording import Encoding, Recording, count_samples, read_interleaved
-from afdm_torch.io.formats.sigmf_archive import SigMFArchive
 from afdm_torch.io.formats.signatures import START_BYTES, format_by_content
+
+_META, _DATA, _COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 
 
 @dataclass(frozen=True)
@@ -36,8 +39,7 @@ class _Dataset:
 def sigmf_pair(path: Path) -> tuple[Path, Path]:
     """Return the metadata and data files that either of them, or their common stem, names."""
     stem = re.sub(r"\.sigmf-(meta|data)$", "", path.name, flags=re.IGNORECASE)
-    meta, data = path.parent / f"{stem}.sigmf-meta", path.parent / f"{stem}.sigmf-data"
-    return meta, data
+    return path.parent / (stem + _META), path.parent / (stem + _DATA)
 
 
 def is_sigmf_archive(path: Path) -> bool:
@@ -57,7 +59,8 @@ def open_sigmf(path: Path, name: str | None = None) -> Recording:
         warnings.simplefilter("ignore")
         dataset = _open_archive(path, name) if is_sigmf_archive(path) else _open_pair(path)
         handle, data = dataset.handle, dataset.files[-1]
-        encoding, header = _encoding(path, handle), _header(handle)
+        encoding = _encoding(path, handle)
+        header = sum(_count(capture, "core:header_bytes") for capture in handle.get_captures())
         size = dataset.size - header - _count(handle.get_global_info(), "core:trailing_bytes")
         if size <= 0:
             raise InputError(f"{data} is empty: it holds no samples")
@@ -119,11 +122,69 @@ def write_sigmf(
         meta_scratch.write_text(SigMFFile(metadata).dumps() + "\n", encoding="utf-8")
 
 
-def _open_archive(path: Path, name: str | None) -> _Dataset:
-    archive = SigMFArchive(path, name)
-    handle = _parse_metadata(path, archive.metadata())
-    data = archive.data(handle.get_global_field("core:dataset"))
-    return _Dataset(handle, (path,), data.offset_data, data.size, archive.warnings(data))
+def _open_archive(path: Path, wanted: str | None) -> _Dataset:
+    check_readable(path)
+    if format_by_content(read_start(path, START_BYTES)) != "sigmf":
+        raise InputError(f"{path} is not an uncompressed SigMF archive; unpack it first")
+    with tarfile.open(path, "r:") as archive:
+        # macOS puts a file's attributes in a twin named ._file.
+        members = [
+            member
+            for member in archive.getmembers()
+            if member.isfile() and not PurePosixPath(member.name).name.startswith("._")
+        ]
+        end = archive.offset
+    # As in tar itself, a later member replaces an earlier one of its name.
+    files = {PurePosixPath(member.name): member for member in members}
+    recordings = [name for name in files if name.suffix == _META]
+    meta = _pick_recording(path, recordings, wanted)
+    with path.open("rb") as file:
+        file.seek(files[meta].offset_data)
+        handle = _parse_metadata(path, file.read(files[meta].size))
+        is_whole = only_zeros_follow(file, end)
+    data = _data_member(path, files, meta, handle.get_global_field("core:dataset"))
+
+    known = [data, *(files.get(one.with_suffix(s)) for one in recordings for s in (_META, _DATA))]
+    strays = [m.name for m in members if m not in known and not m.name.endswith(_COLLECTION)]
+    notes = [f"These files of the archive are not read: {', '.join(strays)}."] if strays else []
+    if not is_whole:
+        notes.append(f"The archive ends at byte {end:,}; the rest is not read.")
+    return _Dataset(handle, (path,), data.offset_data, data.size, tuple(notes))
+
+
+def _pick_recording(path: Path, metas: list[PurePosixPath], wanted: str | None) -> PurePosixPath:
+    """The metadata file of the archive's recording that is `wanted`, or of its only one."""
+    if not metas:
+        raise InputError(f"{path} holds no SigMF recording: it has no {_META} file")
+    by_name = {name.stem: name for name in metas}
+    by_path = {str(name.with_suffix("")): name for name in metas}
+    choices = by_name if len(by_name) == len(by_path) else by_path
+    listing = ", ".join(choices)
+    if wanted is None and len(choices) > 1:
+        raise InputError(f"{path} has several recordings ({listing}); pass --recording")
+    if wanted is None:
+        return metas[0]
+    if found := (by_path | choices).get(wanted.removesuffix(_META).removesuffix(_DATA)):
+        return found
+    raise InputError(f"{path} has no recording {wanted!r}; it has {listing}")
+
+
+def _data_member(
+    path: Path, files: dict[PurePosixPath, TarInfo], meta: PurePosixPath, dataset: str | None
+) -> TarInfo:
+    """The data file beside `meta`, or the `dataset` that it names, or the archive's only one."""
+    names = [meta.with_suffix(_DATA)]
+    if dataset:
+        names.append(meta.parent / PurePosixPath(dataset).name)
+    suffixes = [name.suffix for name in files]
+    if suffixes.count(_META) == suffixes.count(_DATA) == 1:
+        names += [name for name in files if name.suffix == _DATA]
+    member = next((files[name] for name in names if name in files), None)
+    if member is None:
+        raise InputError(f"{path} is metadata without samples: {names[0]} is missing")
+    if member.issparse():
+        raise InputError(f"{path} stores {member.name} as sparse; unpack it first")
+    return member
 
 
 def _open_pair(path: Path) -> _Dataset:
@@ -173,10 +234,6 @@ def _encoding(path: Path, handle: Any) -> Encoding:
 
 def _count(fields: dict[str, Any], key: str) -> int:
     return check_integer(key, fields.get(key, 0), 0, 2**63)
-
-
-def _header(handle: Any) -> int:
-    return sum(_count(capture, "core:header_bytes") for capture in handle.get_captures())
 
 
 def _check_annotations_fit(data: Path, handle: Any, samples: int) -> None:

@@ -1,10 +1,15 @@
-"""What the first bytes of a file say of its format."""
+"""The formats' names, and what the first bytes of a file say of its format.
+
+A command's help lists the names, so this imports no reader.
+"""
 
 from __future__ import annotations
 
 import codecs
 import re
 
+RAW_DTYPES = {"cu8": "u1", "cs8": "i1", "cu16": "<u2", "sc16": "<i2", "cf32": "<f4", "cf64": "<f8"}
+FORMATS = (*RAW_DTYPES, "wav", "csv", "npy", "mat", "sigmf")
 START_BYTES = 2**16
 """How much of a file these functions need."""
 WAV_SIGNATURES = (b"RIFF", b"RIFX", b"RF64", b"BW64")

@@ -1,8 +1,9 @@
-"""Recordings kept as text, one sample to a line."""
+"""Recordings kept as text: which rows of a table are samples, and which columns I and Q."""
 
 from __future__ import annotations
 
 import itertools
+import re
 import statistics
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -13,17 +14,23 @@ from afdm_torch.core.errors import InputError
 from afdm_torch.core.text_numbers import (
     DecimalMarks,
     complex_values,
+    is_complex,
     is_number,
     is_real,
     real_values,
 )
 from afdm_torch.io.formats.files import parsing
 from afdm_torch.io.formats.recording import CHUNK, Encoding, Recording
-from afdm_torch.io.formats.text_columns import choose_columns, named_pair
 from afdm_torch.io.formats.text_rows import HEAD_LINES, Row, TextRows
 
 _LONGEST_FOOTER = 10
 _FEWEST_CELLS_OF_A_VECTOR = 64
+_I_WORDS = {"i", "re", "real", "inphase"}
+_Q_WORDS = {"q", "im", "imag", "imaginary", "quadrature"}
+_AXIS_WORDS = {"t", "time", "timestamp", "date", "n", "index", "sample", "seconds"}
+_OTHER_QUANTITIES = {"mag", "magnitude", "amplitude", "abs", "phase", "angle", "power", "db"}
+_OTHER_QUANTITIES |= {"freq", "frequency"} | _AXIS_WORDS
+_FEWEST_ROWS_OF_A_TREND = 16
 
 
 def open_text(path: Path, columns: str | None = None) -> Recording:
@@ -63,23 +70,32 @@ class _Table:
         is_vector = len(body) <= 2 and len(first.cells) >= _FEWEST_CELLS_OF_A_VECTOR
         self._vector = _transposed(rows.path, body) if is_vector else []
         body = self._vector[:HEAD_LINES] or body
-        self._columns = choose_columns(rows.path, self._above, body, wanted)
+        width = statistics.median_high(len(row.cells) for row in body)
+        table = list(itertools.zip_longest(*(row.cells for row in body), fillvalue=""))[:width]
+        names = _header(self._above, width)
+        labels = [(names[index] if names else "") or str(index + 1) for index in range(width)]
+        self._width = max(width, len(names))
+        self._indices, self._warnings = (
+            (_wanted_indices(wanted, labels, table), [])
+            if wanted
+            else _likely_indices(rows.path, names, labels, table)
+        )
 
     def batches(self) -> Iterator[list[str]]:
         """Yield the cells of `CHUNK` samples at a time."""
         cells = itertools.chain.from_iterable(self._cells())
-        while batch := list(itertools.islice(cells, CHUNK * len(self._columns.indices))):
+        while batch := list(itertools.islice(cells, CHUNK * len(self._indices))):
             yield batch
 
     def values(self, cells: list[str]) -> np.ndarray:
         """Return I and Q, `[n, 2]`."""
-        is_pair = len(self._columns.indices) == 2
+        is_pair = len(self._indices) == 2
         return (real_values(cells) if is_pair else complex_values(cells).view(float)).reshape(-1, 2)
 
     def warnings(self) -> tuple[str, ...]:
         """Report what a whole pass left out."""
         above = [row for row in self._above if row.has_numbers and not row.is_comment]
-        return self._columns.warnings + tuple(
+        return tuple(self._warnings) + tuple(
             f"Not read as samples: {_quoted(skipped[0])}"
             + (f" and {len(skipped) - 1} more." if len(skipped) > 1 else ".")
             for skipped in (above, self._footer)
@@ -87,14 +103,13 @@ class _Table:
         )
 
     def _cells(self) -> Iterator[Iterable[str]]:
-        indices, width = self._columns.indices, self._columns.width
         # Files that were joined repeat their header.
         headers = [row.cells for row in self._above if not row.has_numbers]
         faulty: list[Row] = []
-        for item in self._vector or self._rows.from_line(self._first_line, width):
+        for item in self._vector or self._rows.from_line(self._first_line, self._width):
             cells: Iterable[str]
             if isinstance(item, list):
-                columns = (item[index::width] for index in indices)
+                columns = (item[index :: self._width] for index in self._indices)
                 cells = itertools.chain.from_iterable(zip(*columns, strict=True))
             elif item.is_comment or item.cells in headers:
                 continue
@@ -109,17 +124,16 @@ class _Table:
 
     def _sample_in(self, row: Row) -> list[str]:
         """The cells of a row's sample, or none if it holds no sample."""
-        indices = self._columns.indices
-        if not max(indices) < len(row.cells) <= self._columns.width:
+        if not max(self._indices) < len(row.cells) <= self._width:
             return []
-        cells = [row.cells[index] for index in indices]
+        cells = [row.cells[index] for index in self._indices]
         return cells if all(map(is_real if len(cells) == 2 else is_number, cells)) else []
 
     def _error(self, row: Row) -> InputError:
-        places = " or ".join(str(index + 1) for index in self._columns.indices)
+        places = " or ".join(str(index + 1) for index in self._indices)
         fault = (
-            f"has {len(row.cells)} cells, where the table has {self._columns.width}"
-            if len(row.cells) > self._columns.width
+            f"has {len(row.cells)} cells, where the table has {self._width}"
+            if len(row.cells) > self._width
             else f"lacks a plain number in column {places}"
         )
         return InputError(f"{self._rows.path}: {_quoted(row)} {fault}")
@@ -138,8 +152,15 @@ def _first_sample(path: Path, head: list[Row]) -> Row:
         is_setting = count < usual or (opens_with_number and not is_number(row.cells[0]))
         if count and (below_header or not is_setting):
             break
-        below_header |= not count and bool(named_pair(row.cells))
+        below_header |= not count and bool(_named_pair(row.cells))
     return row
+
+
+def _header(above: list[Row], width: int) -> list[str]:
+    """The columns' names: the nearest row that names I and Q, or else that is no comment."""
+    headers = [row for row in above[::-1] if len(row.cells) >= width and not row.has_numbers]
+    named = [row.cells for row in headers if _named_pair(row.cells)]
+    return next(iter(named or [row.cells for row in headers if not row.is_comment]), [])
 
 
 def _transposed(path: Path, body: list[Row]) -> list[Row]:
@@ -152,3 +173,70 @@ def _transposed(path: Path, body: list[Row]) -> list[Row]:
 
 def _quoted(row: Row) -> str:
     return f"line {row.line:,} ({' | '.join(row.cells)[:60]!r})"
+
+
+def _words(name: str) -> set[str]:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"(?i)in[-_ ]?phase", "inphase", name))
+    return set(re.findall(r"[a-z]+", spaced.lower()))
+
+
+def _named_pair(names: list[str]) -> list[int]:
+    """Return the columns named I and Q, if there is one of each."""
+    words = [_words(name) for name in names]
+    i = [index for index, own in enumerate(words) if own & _I_WORDS and not own & _Q_WORDS]
+    q = [index for index, own in enumerate(words) if own & _Q_WORDS and not own & _I_WORDS]
+    return i + q if len(i) == len(q) == 1 else []
+
+
+def _rises(cells: tuple[str, ...]) -> bool:
+    values = real_values([cell for cell in cells if is_real(cell)])
+    rising = all(earlier < later for earlier, later in itertools.pairwise(values))
+    return rising and len(values) >= _FEWEST_ROWS_OF_A_TREND
+
+
+def _likely_indices(
+    path: Path, names: list[str], labels: list[str], table: list[tuple[str, ...]]
+) -> tuple[list[int], list[str]]:
+    """The columns that the header's `names` or else the numbers point to, and any warnings."""
+    numeric = [n for n, cells in enumerate(table) if 2 * sum(map(is_number, cells)) > len(cells)]
+    complex_ones = [index for index in numeric if any(map(is_complex, table[index]))]
+    chosen = complex_ones or _named_pair(names) or numeric
+    listing = ", ".join(labels[:12])
+    ask = "pass --columns with those of I and Q, such as --columns 2,3"
+    if not complex_ones and len(chosen) < 2:
+        raise InputError(f"{path} has one column of real numbers, not I/Q; write I and Q per line")
+    if len(chosen) != (1 if complex_ones else 2):
+        raise InputError(f"{path} has {len(table)} columns ({listing}); {ask}")
+    if max(chosen) >= len(table):
+        raise InputError(f"{path}: the column {names[max(chosen)]} is empty")
+    warnings = []
+    if not complex_ones and not _named_pair(names):
+        words = {word for index in chosen for word in _words(labels[index])}
+        if words & _OTHER_QUANTITIES or any(_rises(table[index]) for index in chosen):
+            raise InputError(f"{path}: its columns ({listing}) do not look like I and Q; {ask}")
+        if names:
+            first, second = (labels[index] for index in chosen)
+            warnings.append(f"The columns {first!r} and {second!r} are taken for I and Q.")
+    unread = [
+        labels[index]
+        for index in numeric
+        if not (index in chosen or _words(labels[index]) & _AXIS_WORDS or _rises(table[index]))
+    ]
+    if unread:
+        warnings.append(f"These columns are not read: {', '.join(unread)}.")
+    return chosen, warnings
+
+
+def _wanted_indices(wanted: str, labels: list[str], table: list[tuple[str, ...]]) -> list[int]:
+    known = {label.casefold(): index for index, label in enumerate(labels)}
+    known |= {str(index + 1): index for index in range(len(labels))}
+    names = [name.strip() for name in wanted.split(",")]
+    for name in names:
+        if name.casefold() not in known:
+            held = ", ".join(labels[:12])
+            raise InputError(f"there is no column {name!r}; the file has {held}", "--columns")
+    indices = [known[name.casefold()] for name in names]
+    needed = 1 if any(map(is_complex, table[indices[0]])) else 2
+    if not len(indices) == len(set(indices)) == needed:
+        raise InputError("name the columns of I and Q, or one complex column", "--columns")
+    return indices

@@ -13,7 +13,7 @@ from typing import TextIO
 
 from afdm_torch.core.errors import InputError
 from afdm_torch.core.text_numbers import PLAIN_NUMBER, is_number, join_complex
-from afdm_torch.io.formats.files import check_readable, read_start
+from afdm_torch.io.formats.files import read_start
 from afdm_torch.io.formats.signatures import START_BYTES, format_by_content, is_text, text_encoding
 
 HEAD_LINES = 1000
@@ -48,7 +48,6 @@ class TextRows:
     """The rows of a file, which can be read any number of times."""
 
     def __init__(self, path: Path) -> None:
-        check_readable(path)
         start = read_start(path, START_BYTES)
         self.path, self._codec = path, text_encoding(start)
         if (actual := format_by_content(start)) not in (None, "csv"):

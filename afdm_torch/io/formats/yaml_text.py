@@ -54,18 +54,18 @@ def without_needless_quotes(text: str, text_keys: Container[str]) -> str:
 
 
 def _values(
-    node: yaml.Node | None, text_keys: Container[str], seen: set[yaml.Node | None]
+    node: yaml.Node | None, text_keys: Container[str], visited: set[yaml.Node | None]
 ) -> Iterator[yaml.ScalarNode]:
     """Each scalar that is a setting, once however many aliases it has."""
-    if node in seen:
+    if node in visited:
         return
-    seen.add(node)
+    visited.add(node)
     if isinstance(node, yaml.ScalarNode):
         yield node
     elif isinstance(node, yaml.SequenceNode):
         for item in node.value:
-            yield from _values(item, text_keys, seen)
+            yield from _values(item, text_keys, visited)
     elif isinstance(node, yaml.MappingNode):
         for key, item in node.value:
             if key.value not in text_keys:
-                yield from _values(item, text_keys, seen)
+                yield from _values(item, text_keys, visited)

@@ -16,8 +16,7 @@ from afdm_torch.core.tensors import cast
 from afdm_torch.io.frames.contents import Contents
 from afdm_torch.io.frames.conventions import Convention, conventions, scales
 from afdm_torch.io.frames.fields import Fields
-from afdm_torch.io.frames.residual import residual_beyond_hardware
-from afdm_torch.io.frames.trial import Trial
+from afdm_torch.io.frames.trial import Trial, residual_beyond_hardware
 from afdm_torch.link.observation import Frames
 from afdm_torch.phy.coding import LDPC
 from afdm_torch.phy.frame_format import FrameFormat

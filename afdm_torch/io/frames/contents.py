@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from afdm_torch.channels.models import MAX_DELAY, MAX_PATHS, Paths
 from afdm_torch.channels.taps import Taps
@@ -17,20 +18,23 @@ from afdm_torch.hardware.mixer import IQImbalance
 from afdm_torch.hardware.radios import MAX_FILTER_TAPS
 from afdm_torch.hardware.state import CURVE_KNOTS, Hardware
 from afdm_torch.io.frames.fields import Fields
-from afdm_torch.io.frames.matrices import is_matrix, response_of
-from afdm_torch.io.frames.sent import Sent, read_bits
+from afdm_torch.io.frames.levels import Sent, read_bits
 from afdm_torch.io.frames.settings import waveform_in_words
 from afdm_torch.link.link import MAX_FRAME_TAPS
 from afdm_torch.link.observation import Frames, Observation
 from afdm_torch.phy.coding import LDPC
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.samples import energy
+from afdm_torch.phy.waveform import Waveform
 
 # Receivers square samples and sum them, in single precision too.
 _LARGEST_VALUE = 1e12
 _COMPARED_FRAMES = 8
 _FEW_TAPS = 8
 _HARDWARE = ("amplifier_gain", "phase", "carrier_offset", "dc")
+# Of a frame's strongest tap: above what single precision leaves on the empty diagonals.
+_NEGLIGIBLE_POWER = 1e-11
+_ENTRIES_PER_CHUNK = 2**20
 
 
 @dataclass(frozen=True)
@@ -145,7 +149,7 @@ class _Reader:
         if fields.has("path_gains", "path_delays", "path_doppler"):
             if "channel" in fields:
                 raise fields.error("channel", "and path_gains both give the channel; keep one")
-            paths = self._paths(size, most_taps)
+            paths = self._paths(most_taps)
             return paths, int(paths.delays.max()) + 1
         if (name := "effective_channel") in fields:
             matrices = self._complex(name, fields.square(name, size))
@@ -154,18 +158,20 @@ class _Reader:
             response = self._complex(name, fields.response(name, size, most_taps))
             first = slice(_COMPARED_FRAMES)
             sent = waveform.modulate(self.frame_format.symbols(bits[first], self.dtype))
-            if not is_matrix(response[first], waveform, sent, samples[first, -size:]):
-                return self._within(name, response, most_taps)
-            response = response_of(response, waveform)
+            if _is_matrix(response[first], waveform, sent, samples[first, -size:]):
+                response = response_of(response, waveform)
         else:
             return None, 0
-        if name == "effective_channel" and response.shape[1] > max(size // 2, _FEW_TAPS):
+        taps = response.shape[1]
+        if name == "effective_channel" and taps > max(size // 2, _FEW_TAPS):
             warnings.warn(
-                f"{fields.path}: {name} spreads over {response.shape[1]} of {size} delays, which "
-                f"is slow, and a sign that the waveform is not {waveform_in_words(waveform)}",
+                f"{fields.path}: {name} spreads over {taps} of {size} delays, which is slow, "
+                f"and a sign that the waveform is not {waveform_in_words(waveform)}",
                 stacklevel=4,
             )
-        return self._within(name, response, most_taps)
+        if taps > most_taps:
+            raise fields.error(name, f"has {taps} taps in time, but the limit is {most_taps}")
+        return response, taps
 
     def imbalance(self, end: str) -> IQImbalance | None:
         mixer = self._stated_imbalance(end)
@@ -216,7 +222,7 @@ class _Reader:
         return Hardware(
             self._complex("amplifier_gain", fields.curve("amplifier_gain", CURVE_KNOTS)),
             torch.from_numpy(np.array(fields.curve("phase", size, real=True), np.float64)).to(real),
-            self._bounded("carrier_offset", 1, size / 2, "it is in subcarrier spacings").to(real),
+            self._frequency("carrier_offset", 1),
             self._complex("dc", self._unscaled(fields.per_frame("dc", real=False))),
             noise,
         )
@@ -226,20 +232,12 @@ class _Reader:
             return None
         if self.frame_format.pilots is None:
             raise self.fields.error(name, "is for frames with pilots; make it part of the channel")
-        limit = self.frame_format.size / 2
-        return self._bounded(name, 1, limit, "it is in subcarrier spacings").to(
-            self.dtype.to_real()
-        )
-
-    def _within(self, name: str, response: Tensor, most_taps: int) -> tuple[Tensor, int]:
-        if (taps := response.shape[1]) > most_taps:
-            raise self.fields.error(name, f"has {taps} taps in time, but the limit is {most_taps}")
-        return response, taps
+        return self._frequency(name, 1)
 
     def _unscaled(self, values: np.ndarray) -> np.ndarray:
         return values if self.scale == 1 else values / self.scale
 
-    def _paths(self, size: int, most_taps: int) -> Paths:
+    def _paths(self, most_taps: int) -> Paths:
         fields = self.fields
         gains = self._complex("path_gains", fields.per_frame("path_gains", MAX_PATHS, real=False))
         delays = self._bounded("path_delays", MAX_PATHS, most_taps - 1, "it is in samples")
@@ -248,13 +246,17 @@ class _Reader:
                 "path_delays",
                 "must be whole samples from 0 on; for fractional delays give the taps as channel",
             )
-        doppler = self._bounded("path_doppler", MAX_PATHS, size / 2, "it is in subcarrier spacings")
+        doppler = self._frequency("path_doppler", MAX_PATHS)
         for name, values in (("path_delays", delays), ("path_doppler", doppler)):
             if values.shape[1] != gains.shape[1]:
                 raise fields.error(
                     name, f"has {values.shape[1]} paths, but path_gains {gains.shape[1]}"
                 )
-        return Paths(gains, delays.long(), doppler.to(self.dtype.to_real()))
+        return Paths(gains, delays.long(), doppler)
+
+    def _frequency(self, name: str, widest: int) -> Tensor:
+        limit, real = self.frame_format.size / 2, self.dtype.to_real()
+        return self._bounded(name, widest, limit, "it is in subcarrier spacings").to(real)
 
     def _bounded(self, name: str, widest: int, limit: float, hint: str) -> Tensor:
         values = np.ascontiguousarray(self.fields.per_frame(name, widest), np.float64)
@@ -269,3 +271,45 @@ class _Reader:
             raise self.fields.error(name, f"reaches {largest:g}; scale symbols to unit energy")
         precision = np.complex64 if self.dtype == torch.complex64 else np.complex128
         return torch.from_numpy(np.ascontiguousarray(values, precision))
+
+
+def response_of(matrices: Tensor, waveform: Waveform, on_symbols: bool = False) -> Tensor:
+    """h[l, n] up to the last tap in use, from H in r = Hs or, `on_symbols`, from AHAᴴ.
+
+    >>> from afdm_torch import OFDM
+    >>> response_of(torch.eye(3, dtype=torch.complex64).roll(1, 0)[None], OFDM(3)).real
+    tensor([[[0., 0., 0.],
+             [1., 1., 1.]]])
+    """
+    time, parts = torch.arange(waveform.size), []
+    for chunk in matrices.split(max(1, _ENTRIES_PER_CHUNK // waveform.size**2)):
+        chunk = chunk.to(torch.complex128)
+        if on_symbols:
+            chunk = waveform.modulate(waveform.modulate(chunk.mT).mH).conj_physical()
+        diagonals = chunk[:, time, (time - time[:, None]) % waveform.size]
+        taps = Taps(diagonals[:, : _taps_in_use(diagonals)])
+        parts.append(taps.response(waveform).to(matrices.dtype, copy=True))
+    most = max(part.shape[1] for part in parts)
+    return torch.cat([pad(part, (0, 0, 0, most - part.shape[1])) for part in parts])
+
+
+def _is_matrix(channel: Tensor, waveform: Waveform, sent: Tensor, received: Tensor) -> bool:
+    """Whether a few frames' `channel` holds matrices and not N taps, which have their shape."""
+    if channel.shape[1:] != (waveform.size, waveform.size):
+        return False
+    readings = channel, response_of(channel, waveform)
+    as_taps, as_matrix = map(_taps_in_use, readings)
+    if min(as_taps, as_matrix) <= waveform.size // 2 and as_taps != as_matrix:
+        return as_matrix < as_taps
+    # Neither is a short channel, so the samples decide.
+    tap_match, matrix_match = (
+        (Taps.from_response(reading, waveform)(sent).conj() * received).sum().abs()
+        for reading in readings
+    )
+    return bool(matrix_match > tap_match)
+
+
+def _taps_in_use(response: Tensor) -> int:
+    powers = energy(response).sum(-1)
+    in_use = (powers > _NEGLIGIBLE_POWER * powers.amax(-1, keepdim=True)).any(0)
+    return int(in_use.nonzero().max()) + 1 if in_use.any() else 1

@@ -115,14 +115,13 @@ def format_fields(frame_format: FrameFormat, code: LDPC | None) -> dict[str, Any
 def _draw(link: Link, count: int, snr_db: float, generator: torch.Generator) -> Arrays:
     realisation = link.draw(count, generator)
     frames = link(realisation, snr_db, ideal=True, hardware=bool(link.impairments))
-    seen = frames.observation
-    lead = 0 if seen.prefix is None else seen.prefix.shape[-1]
+    observation = frames.observation
+    samples, prefix = observation.samples, observation.prefix
+    lead = 0 if prefix is None else prefix.shape[-1]
     tensors = {
-        "samples": seen.samples
-        if seen.prefix is None
-        else torch.cat([seen.prefix, seen.samples], 1),
+        "samples": samples if prefix is None else torch.cat([prefix, samples], 1),
         "bits": frames.bits.bool(),
-        "noise_variance": seen.noise_variance[:, 0],
+        "noise_variance": observation.noise_variance[:, 0],
         "snr_db": torch.full((count,), snr_db, dtype=torch.float64),
         "tx_mu": realisation.tx.direct,
         "tx_upsilon": realisation.tx.image,
@@ -131,7 +130,7 @@ def _draw(link: Link, count: int, snr_db: float, generator: torch.Generator) -> 
         "ideal_samples": frames.ideal_samples,
         "message": None if frames.message is None else frames.message.bool(),
     }
-    if (hardware := seen.hardware) is not None:
+    if (hardware := observation.hardware) is not None:
         tensors |= {
             "amplifier_gain": hardware.gain_curve,
             "phase": hardware.phase,
@@ -139,8 +138,8 @@ def _draw(link: Link, count: int, snr_db: float, generator: torch.Generator) -> 
             "dc": hardware.dc[:, 0],
             "converter_noise": hardware.converter_noise[:, 0],
         }
-    if seen.channel is not None:
-        # Taking the prefix's phase back out of `seen.channel` would change the last digits.
+    if observation.channel is not None:
+        # Taking the prefix's phase back out of the observation would change the last digits.
         response = realisation.paths.response(link.frame_format.size, link.channel.max_delay, lead)
         tensors["channel"] = response[..., lead:]
     return {name: one.numpy(force=True) for name, one in tensors.items() if one is not None}

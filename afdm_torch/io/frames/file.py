@@ -17,9 +17,8 @@ from afdm_torch.core.seeding import seeded_generator
 from afdm_torch.io.frames.checks import check_codewords, warn_of_mismatch
 from afdm_torch.io.frames.contents import digest, read_contents
 from afdm_torch.io.frames.fields import Fields
-from afdm_torch.io.frames.sent import read_sent, with_unscaled_pilots
+from afdm_torch.io.frames.levels import read_noise, read_sent, with_unscaled_pilots
 from afdm_torch.io.frames.settings import SETTINGS, read_code, read_format, waveform_in_words
-from afdm_torch.io.frames.snr import read_noise
 from afdm_torch.link.observation import Frames, Knows
 from afdm_torch.link.source import PROBE_FRAMES, FrameSource
 from afdm_torch.phy.constellation import Constellation
@@ -98,7 +97,7 @@ class FrameFile(FrameSource):
         """The frames that training keeps out, on which to evaluate what it has learned."""
         self.check_split()
         part = copy.copy(self)
-        vars(part).update(_tested=self._by_snr(self._held_out), _held_out_only=True)
+        part._tested, part._held_out_only = self._by_snr(self._held_out), True
         return part
 
     def describe(self) -> dict[str, Any]:

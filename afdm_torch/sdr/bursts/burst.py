@@ -26,9 +26,9 @@ from afdm_torch.core.storage import check_format_version
 from afdm_torch.io.formats.archive import open_archive, write_archive
 from afdm_torch.io.formats.containers import Destination
 from afdm_torch.io.formats.files import check_absent
-from afdm_torch.io.formats.names import FORMATS
 from afdm_torch.io.formats.recording import CHUNK
 from afdm_torch.io.formats.sigmf_files import sigmf_pair
+from afdm_torch.io.formats.signatures import FORMATS
 from afdm_torch.io.frames.export import format_fields
 from afdm_torch.io.frames.fields import Fields
 from afdm_torch.io.frames.settings import read_code, read_format, waveform_in_words

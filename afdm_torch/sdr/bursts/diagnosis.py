@@ -1,8 +1,4 @@
-"""Looking for the burst at another sample rate, or with I and Q swapped.
-
-A chirp times its delayed conjugate is a tone. The tone's frequency gives the chirp's slope, and so
-the rate; swapping I and Q turns its sign.
-"""
+"""Why copies of the burst are missing from a recording, in words for people."""
 
 from __future__ import annotations
 
@@ -16,36 +12,76 @@ from afdm_torch.io.formats.recording import Recording
 from afdm_torch.sdr.bursts.burst import Burst
 from afdm_torch.sdr.bursts.layout import CHIRP
 from afdm_torch.sdr.bursts.stream import Stream, as_recording
-from afdm_torch.sdr.bursts.synchronisation import CERTAIN, Synchroniser, Timing
+from afdm_torch.sdr.bursts.synchronisation import CERTAIN, Failure, Fault, Synchroniser, Timing
 
+_LISTED_GAPS = 3
 # Window lengths in chirps. Together they reach from about 0.4 to 12 times the assumed rate.
 _SCALES = (1, 4)
-_CLUES_PER_SCALE, _LAGS_PER_WINDOW, _WINDOWS_AROUND = 3, 8, 4
+_TONES_PER_SCALE, _LAGS_PER_WINDOW, _WINDOWS_AROUND = 3, 8, 4
 _LOWEST_BIN, _CLEAR_TONE = 6, 30.0
 _FEWEST_SAMPLES_PER_SYMBOL = 0.9
 _RATE_ERRORS = np.linspace(-0.005, 0.005, 21)
 _ROUGH_RATE, _FINE_RATE = 0.01, 0.001
 
 
-class Mistake(NamedTuple):
-    """How a recording must be read for the burst to appear."""
-
-    spacing: float | None
-    """Samples per symbol, if they are not the assumed ones."""
-    is_swapped: bool
-
-
-class _Clue(NamedTuple):
+class _Tone(NamedTuple):
     strength: float
     slope: float
     """In cycles per sample squared."""
     samples: np.ndarray
 
 
-def find_mistake(
-    recording: Recording, swap_iq: bool, burst: Burst, spacing: float, max_offset: float
-) -> Mistake | None:
-    """What is wrong with reading a recording so, if the burst appears under another reading."""
+def about_gaps(failures: list[Failure]) -> str | None:
+    """Where copies break off."""
+    gaps = [one for one in failures if one.fault in (Fault.LOST, Fault.JUMP)]
+    if not gaps:
+        return None
+    places = []
+    for gap in gaps[:_LISTED_GAPS]:
+        what = "the burst breaks off"
+        if gap.fault is Fault.JUMP:
+            count = max(1, round(abs(gap.jump)))
+            what = f"about {count} {'missing' if gap.jump < 0 else 'too many'}"
+        places.append(f"{what} between samples {gap.first:,} and {gap.last:,}")
+    copies = "1 copy is" if len(gaps) == 1 else f"{len(gaps):,} copies are"
+    return (
+        f"dropped samples: {copies} left out ({'; '.join(places)}). A radio overflowed or ran "
+        "dry; lower the sample rate, or record to a faster disk"
+    )
+
+
+def about_absence(
+    burst: Burst, recording: Recording, failures: list[Failure], rate: float, max_offset: float
+) -> str:
+    """Why a recording that is read rightly holds no whole copy."""
+    faults, lasts = {one.fault for one in failures}, recording.samples / rate
+    if gaps := about_gaps(failures):
+        return f"no whole copy, because of {gaps}"
+    if Fault.FOREIGN in faults:
+        return (
+            "a preamble is there, but not this burst's markers: it is another burst, or the "
+            f"carrier offset is beyond max_offset={max_offset:g} Hz"
+        )
+    if Fault.CUT in faults or lasts < burst.duration:
+        return (
+            f"no whole copy: the recording lasts {lasts * 1e3:.4g} ms and cuts the burst of "
+            f"{burst.duration * 1e3:.4g} ms short; loop the burst, and record at least twice that"
+        )
+    return (
+        f"no burst in {recording.samples:,} samples ({lasts:.3g} s); check that the transmitter "
+        "was playing, and the frequency, the gains and the file's format"
+    )
+
+
+def about_misreading(
+    burst: Burst, recording: Recording, swap_iq: bool, rate: float, max_offset: float
+) -> str | None:
+    """What to change, if the burst appears at another rate or with I and Q swapped.
+
+    A chirp times its delayed conjugate is a tone. The tone's frequency gives the chirp's slope, and
+    so the rate; swapping I and Q turns its sign. `max_offset` is in cycles per symbol.
+    """
+    spacing = rate / burst.symbol_rate
     if (rough := _reading(Stream(recording, swap_iq), burst, spacing, max_offset)) is None:
         return None
     found, is_swapped = rough
@@ -55,19 +91,28 @@ def find_mistake(
     )
     timing = next((one for one in results if isinstance(one, Timing)), None)
     found, resolution = (timing.spacing, _FINE_RATE) if timing else (found, _ROUGH_RATE)
-    is_wrong = abs(found / spacing - 1) > resolution
-    return Mistake(found if is_wrong else None, is_swapped) if is_wrong or is_swapped else None
+    faults = []
+    if is_swapped:
+        setting = "false" if swap_iq else "true"
+        faults.append(f"I and Q are swapped, or the spectrum is mirrored; pass swap_iq={setting}")
+    if abs(found / spacing - 1) > resolution:
+        faults.append(
+            f"wrong sample rate: the burst appears at about {found * burst.symbol_rate / 1e6:.4g} "
+            f"MS/s, not {rate / 1e6:g}; pass the recording's exact rate as sample_rate, and check "
+            f"that the burst was played at {burst.sample_rate / 1e6:g} MS/s"
+        )
+    return ". Also, ".join(faults) or None
 
 
 def _reading(
     stream: Stream, burst: Burst, spacing: float, max_offset: float
 ) -> tuple[float, bool] | None:
     """The spacing, and any swap, under which a strong chirp leads to the first marker."""
-    for clue in _clues(stream, spacing):
-        guess, is_swapped = 1 / math.sqrt(CHIRP * abs(clue.slope)), clue.slope < 0
+    for tone in _tones(stream, spacing):
+        guess, is_swapped = 1 / math.sqrt(CHIRP * abs(tone.slope)), tone.slope < 0
         if guess < _FEWEST_SAMPLES_PER_SYMBOL:
             continue
-        piece, trials = as_recording(clue.samples), []
+        piece, trials = as_recording(tone.samples), []
         for trial in guess * (1 + _RATE_ERRORS):
             synchroniser = Synchroniser(burst.layout, trial, max_offset, 0)
             matches = synchroniser.detector.search(Stream(piece, is_swapped))
@@ -79,29 +124,27 @@ def _reading(
     return None
 
 
-def _clues(stream: Stream, spacing: float) -> list[_Clue]:
+def _tones(stream: Stream, spacing: float) -> list[_Tone]:
     """The strongest tones of each scale, with the samples around them."""
     import scipy.fft
 
     shortest = scipy.fft.next_fast_len(round(CHIRP * spacing))
     longest = shortest * max(_SCALES)
-    kept: dict[int, list[_Clue]] = {shortest * scale: [] for scale in _SCALES}
+    kept: dict[int, list[_Tone]] = {shortest * scale: [] for scale in _SCALES}
     for start in range(0, stream.length, 4 * longest):
         stream.release(start - _WINDOWS_AROUND * longest)
         block = stream.centred(start, start + 5 * longest)
         block /= np.abs(block.view(np.float32)).max() or 1
-        for width, clues in kept.items():
+        for width, tones in kept.items():
             strength, slope, place = _strongest_tone(block, width)
-            if strength > max(
-                _CLEAR_TONE, clues[-1].strength if clues[_CLUES_PER_SCALE - 1 :] else 0
-            ):
+            if strength > _CLEAR_TONE:
                 reach = _WINDOWS_AROUND * width
                 samples = stream.take(start + place - reach, start + place + width + reach)
-                clues.append(_Clue(strength, slope, samples))
-                clues.sort(key=lambda clue: -clue.strength)
-                del clues[_CLUES_PER_SCALE:]
+                tones.append(_Tone(strength, slope, samples))
+                tones.sort(key=lambda tone: -tone.strength)
+                del tones[_TONES_PER_SCALE:]
     return sorted(
-        (clue for clues in kept.values() for clue in clues), key=lambda one: -one.strength
+        (tone for tones in kept.values() for tone in tones), key=lambda one: -one.strength
     )
 
 

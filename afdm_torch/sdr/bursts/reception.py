@@ -13,20 +13,48 @@ import torch
 
 from afdm_torch.core.errors import InputError, check_flag, check_integer, check_kind, check_number
 from afdm_torch.io.formats.archive import check_new_archive, write_archive
-from afdm_torch.io.formats.recording import Recording
+from afdm_torch.io.formats.recording import Encoding, Recording
 from afdm_torch.io.frames.fields import MAX_VALUES
 from afdm_torch.link.observation import Observation
 from afdm_torch.receivers.linear.mmse import MMSE
-from afdm_torch.sdr.bursts import messages
 from afdm_torch.sdr.bursts.burst import Burst
-from afdm_torch.sdr.bursts.cutting import Copy, cut
-from afdm_torch.sdr.bursts.diagnosis import find_mistake
+from afdm_torch.sdr.bursts.diagnosis import about_absence, about_gaps, about_misreading
+from afdm_torch.sdr.bursts.layout import SILENCE
+from afdm_torch.sdr.bursts.pulse import REACH, matched
 from afdm_torch.sdr.bursts.stream import Samples, Stream, as_recording
-from afdm_torch.sdr.bursts.synchronisation import Failure, Fault, Synchroniser
+from afdm_torch.sdr.bursts.synchronisation import Failure, Fault, Synchroniser, Timing
+from afdm_torch.sdr.moments import Peaks
 
 # Over the symbol rate.
 _USUAL_OFFSET, _LARGEST_OFFSET, _FASTEST_RECORDING = 0.08, 0.25, 256
 _EQUALISED_SYMBOLS = 2**16
+# The filters' tails beyond the taps lie about this far down, so no frame is cleaner.
+_BEST_SNR, _WORST_SNR = 10**4.5, 10**-2.0
+# Clipping this share of a Gaussian signal's values adds distortion at about −30 dB.
+_HEAVY_CLIPPING = 0.005
+_LARGEST_DRIFT_PPM = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Copy:
+    """One whole copy of the burst in a recording."""
+
+    start: float
+    """Its first sample, to within the channel's delay spread."""
+    offset_hz: float
+    """Positive if the signal lies above the receiver's centre frequency."""
+    drift_ppm: float
+    """Positive if the receiver's clock is the faster one."""
+    level_db: float
+    """The signal's power over full scale."""
+    dc: complex
+    """Over the signal's amplitude."""
+    snr_db: float
+    clipped_fraction: float
+    samples: np.ndarray
+    """The frames with their prefixes, without DC and at unit power, `[frames, prefix + N]`."""
+    known_offset: float
+    """The offset as a file of frames states it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,16 +89,16 @@ class Reception:
             known_offset=torch.tensor([[copy.known_offset] for copy in copies]),
         )
         with torch.no_grad():
-            heard = MMSE(frame_format).detect(observation).symbols
+            detected = MMSE(frame_format).detect(observation).symbols
             sent = frame_format.symbols(torch.from_numpy(self.burst.bits[rows].astype(np.uint8)))
-        assert heard is not None
-        return frame_format.data(heard).numpy(), frame_format.data(sent).numpy()
+        assert detected is not None
+        return frame_format.data(detected).numpy(), frame_format.data(sent).numpy()
 
     @property
     def evm_db(self) -> float:
         """The error of the `equalised` symbols, in which the imbalance still counts."""
-        heard, sent = self.equalised
-        return 10 * math.log10(np.mean(np.abs(heard - sent) ** 2))
+        detected, sent = self.equalised
+        return 10 * math.log10(np.mean(np.abs(detected - sent) ** 2))
 
     def save_frames(self, path: str | Path) -> Path:
         """Write a new `.npz` or `.mat` file for `FrameFile`."""
@@ -144,14 +172,10 @@ def receive_burst(
             notes.append(f"the copies from sample {found.start:,.0f} on are not read: {limit}")
             break
     if not copies:
-        if mistake := find_mistake(source, swap_iq, burst, spacing, widest):
-            reason = messages.about_mistake(burst, mistake, rate, swap_iq)
-        else:
-            reason = messages.about_absence(burst, source, failures, rate, max_offset)
+        reason = about_misreading(burst, source, swap_iq, rate, widest)
+        reason = reason or about_absence(burst, source, failures, rate, max_offset)
         raise InputError(f"{source.path}: {reason}")
-    notes += filter(
-        None, [messages.about_gaps(failures), *messages.about_copies(burst, copies, rate)]
-    )
+    notes += filter(None, [about_gaps(failures), *_about_copies(burst, copies, rate)])
     for note in notes:
         warnings.warn(f"{source.path}: {note}", stacklevel=2)
     left_out = [one.first for one in failures if one.fault is not Fault.FOREIGN]
@@ -179,3 +203,57 @@ def _wanted_copies(burst: Burst, max_frames: int | None) -> int:
         return fitting
     frames = check_integer("max_frames", max_frames, 1, fitting * layout.frames)
     return math.ceil(frames / layout.frames)
+
+
+def cut(burst: Burst, stream: Stream, timing: Timing, rate: float, encoding: Encoding) -> Copy:
+    """Cut the frames out of one synchronised copy, and measure its level and noise.
+
+    It filters and scales. Both commute with the Rx mixer, which a derotation would not.
+    """
+    layout, frame_format, spacing = burst.layout, burst.frame_format, rate / burst.symbol_rate
+
+    def symbols(places: np.ndarray) -> np.ndarray:
+        positions = timing.start + places.ravel() * timing.spacing
+        return matched(stream, positions, spacing).reshape(places.shape).astype(np.complex128)
+
+    silence = symbols(layout.silence_start + np.arange(layout.taps + REACH, SILENCE - REACH))
+    dc, noise = silence.mean(), silence.var(ddof=1)
+    frames = symbols(layout.frame_starts[:, None] + np.arange(layout.prefix + layout.size)) - dc
+    sent_power = (frame_format.data_symbols + burst.pilots.energy) / layout.size
+    received_power = np.mean(np.abs(frames[:, layout.prefix :]) ** 2)
+    level = max((received_power - noise) / sent_power, noise * _WORST_SNR)
+    start = timing.start + (layout.taps - 1) / 2 * timing.spacing
+    recorded = stream.take(
+        *(round(start + place * timing.spacing) for place in layout.marker_starts[[0, -1]])
+    )
+    peaks = Peaks()
+    peaks.add(np.stack([recorded.real, recorded.imag]))
+    return Copy(
+        start=start,
+        offset_hz=timing.offset * rate / timing.spacing,
+        drift_ppm=(timing.spacing / spacing - 1) * 1e6,
+        level_db=10 * math.log10(level),
+        dc=complex(dc / math.sqrt(level)),
+        snr_db=-10 * math.log10(max(noise / level, 1 / _BEST_SNR)),
+        clipped_fraction=peaks.clipped_fraction(encoding),
+        samples=(frames / math.sqrt(level)).astype(np.complex64),
+        known_offset=-timing.offset * layout.size,
+    )
+
+
+def _about_copies(burst: Burst, copies: list[Copy], rate: float) -> list[str]:
+    """Warnings on the copies that were kept."""
+    warnings = []
+    if (clipped := np.mean([copy.clipped_fraction for copy in copies])) > _HEAVY_CLIPPING:
+        warnings.append(
+            f"heavy clipping: {clipped:.1%} of the burst's I and Q values are at the converter's "
+            "limits; lower the receiver's gain"
+        )
+    drift = float(np.median([copy.drift_ppm for copy in copies]))
+    # In a short burst, fading alone can look like this much.
+    if abs(drift) > max(_LARGEST_DRIFT_PPM, 2e6 / burst.layout.length):
+        warnings.append(
+            f"the clocks differ by {drift:+.0f} ppm, which is more than crystals do; the "
+            f"recording's rate seems to be {rate * (1 + drift / 1e6):.0f} Hz"
+        )
+    return warnings

@@ -15,8 +15,8 @@ import torch
 
 from afdm_torch.core.errors import InputError
 from afdm_torch.io.formats.containers import open_recording
-from afdm_torch.io.formats.names import FORMATS
 from afdm_torch.io.formats.recording import CHUNK, Encoding, Recording
+from afdm_torch.io.formats.signatures import FORMATS
 
 Samples = str | os.PathLike[str] | np.ndarray | torch.Tensor
 """A recording's path, or its complex samples."""

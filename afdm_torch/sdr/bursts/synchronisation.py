@@ -5,17 +5,19 @@ It sees the layout alone, so the frames' bits cannot help it.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from afdm_torch.sdr.bursts.detection import Detector, Match
 from afdm_torch.sdr.bursts.layout import CHIRP, PAD, Layout, chirp
-from afdm_torch.sdr.bursts.markers import FINE, Sighting, Sounding, sight, sound
-from afdm_torch.sdr.bursts.pulse import SPILL, shaped
+from afdm_torch.sdr.bursts.pulse import SPILL, matched, shaped
 from afdm_torch.sdr.bursts.stream import Stream
 
 CERTAIN = 36.0
@@ -26,6 +28,9 @@ _CLEAR_CHIRP = 0.1
 _SEARCHED_SYMBOLS = 16
 # In symbols: two measurements of one channel agree to within this.
 _TIMING_TOLERANCE = 0.1
+# Points per symbol of a marker's response.
+_FINE = 16
+_PADDING = 4
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,27 @@ class Failure:
     jump: float = 0.0
 
 
+class Peak(NamedTuple):
+    """The correlation peak of a marker: its strongest path."""
+
+    position: float
+    """In samples of the recording."""
+    offset: float
+    """In cycles per symbol."""
+    strength: float
+    """The correlation's power over its mean in noise."""
+
+
+class _Sounding(NamedTuple):
+    """All paths of a marker."""
+
+    position: float
+    """Of the centre of their power, in samples of the recording."""
+    offset: float
+    response: np.ndarray
+    """At `_FINE` points per symbol, with that centre in the middle."""
+
+
 class Synchroniser:
     """Finds bursts at `spacing` samples per symbol. Frequencies are in cycles per symbol."""
 
@@ -69,7 +95,7 @@ class Synchroniser:
         self.detector = Detector(shaped(chirp(), spacing), max_offset / spacing, _CHIRP_THRESHOLD)
 
     def search(self, stream: Stream) -> Iterator[Timing | Failure]:
-        """Yield what each burst comes to, while the stream still holds it."""
+        """Yield what each burst comes to, while the stream derotated holds it."""
         free_from = -np.inf
         for match in self.detector.search(stream):
             if match.start < free_from or (result := self._follow(stream, match)) is None:
@@ -78,10 +104,10 @@ class Synchroniser:
                 free_from = result.start + self._layout.marker_starts[-1] * result.spacing
             yield result
 
-    def first_marker(self, stream: Stream, match: Match) -> Sighting:
+    def first_marker(self, stream: Stream, match: Match) -> Peak:
         """Tell delay from offset, which the chirp confounds."""
         slip = (self._max_offset + abs(match.offset) * self._spacing) * CHIRP
-        return sight(
+        return _find_peak(
             stream,
             self._layout.marker(0),
             self._spacing,
@@ -92,12 +118,12 @@ class Synchroniser:
 
     def _follow(self, stream: Stream, match: Match) -> Timing | Failure | None:
         layout, spacing = self._layout, self._spacing
-        seen, evidence, soundings = self.first_marker(stream, match), 0.0, list[Sounding]()
+        peak, evidence, soundings = self.first_marker(stream, match), 0.0, list[_Sounding]()
         reached = match.start
         for index, gap in enumerate(np.diff(layout.marker_starts, prepend=PAD + CHIRP)):
             if soundings:
                 offset = float(np.mean([one.offset for one in soundings[-8:]]))
-                seen = sight(
+                peak = _find_peak(
                     stream,
                     layout.marker(index),
                     spacing,
@@ -107,22 +133,22 @@ class Synchroniser:
                 )
             else:
                 expected = match.start + CHIRP * spacing
-            is_seen = seen.strength > _MARKER_THRESHOLD
-            end = round((seen.position if is_seen else expected) + layout.marker_length * spacing)
-            if not is_seen or end > stream.length:
+            is_found = peak.strength > _MARKER_THRESHOLD
+            end = round((peak.position if is_found else expected) + layout.marker_length * spacing)
+            if not is_found or end > stream.length:
                 if evidence < CERTAIN and match.score < _CLEAR_CHIRP:
                     return None
                 fault = Fault.LOST if evidence >= CERTAIN else Fault.FOREIGN
                 return Failure(Fault.CUT if end > stream.length else fault, reached, end)
-            soundings.append(sound(stream, layout, index, spacing, seen))
-            evidence, reached = evidence + seen.strength, round(seen.position)
+            soundings.append(_sound(stream, layout, index, spacing, peak))
+            evidence, reached = evidence + peak.strength, round(peak.position)
         if evidence < CERTAIN:
             return None
         if soundings[0].position < (CHIRP - layout.taps) * spacing:
             return Failure(Fault.CUT, 0, reached)
         return self._jump(soundings) or self._timing(soundings)
 
-    def _jump(self, soundings: list[Sounding]) -> Failure | None:
+    def _jump(self, soundings: list[_Sounding]) -> Failure | None:
         """The step between two markers that no clock and no change of the channel explains."""
         layout, positions = self._layout, np.array([one.position for one in soundings])
         gaps, steps = np.diff(layout.marker_starts), np.diff(positions)
@@ -138,7 +164,7 @@ class Synchroniser:
         last = positions[worst + 1] + layout.marker_length * self._spacing
         return Failure(Fault.JUMP, round(positions[worst]), round(last), float(jumps[worst]))
 
-    def _timing(self, soundings: list[Sounding]) -> Timing:
+    def _timing(self, soundings: list[_Sounding]) -> Timing:
         layout, positions = self._layout, np.array([one.position for one in soundings])
         middles = layout.marker_starts + layout.marker_length / 2
         positions += layout.marker_length / 2 * self._spacing
@@ -146,14 +172,67 @@ class Synchroniser:
         # Place the taps where they gather the most power, and away from their ends among equals.
         profile = np.sum([np.abs(one.response) ** 2 for one in soundings], 0)
         from_end = np.minimum(np.arange(layout.taps), np.arange(layout.taps)[::-1])
-        comb = np.zeros((layout.taps - 1) * FINE + 1)
-        comb[::FINE] = 1 - 0.2 ** (from_end + 1.0)
-        first_tap = np.correlate(profile, comb).argmax() / FINE - layout.taps
+        comb = np.zeros((layout.taps - 1) * _FINE + 1)
+        comb[::_FINE] = 1 - 0.2 ** (from_end + 1.0)
+        first_tap = np.correlate(profile, comb).argmax() / _FINE - layout.taps
         offset = np.mean([one.offset for one in soundings]) * spacing / self._spacing
         return Timing(float(centre + first_tap * spacing), float(spacing), float(offset))
 
 
-def _change(first: Sounding, second: Sounding) -> float:
+def _change(first: _Sounding, second: _Sounding) -> float:
     """The sine of the angle between two responses."""
     norms = np.linalg.norm(first.response) * np.linalg.norm(second.response)
     return float(np.sqrt(max(0, 1 - abs(np.vdot(first.response, second.response) / norms) ** 2)))
+
+
+def _find_peak(
+    stream: Stream,
+    marker: np.ndarray,
+    spacing: float,
+    position: float,
+    reach: float,
+    offsets: tuple[float, float],
+) -> Peak:
+    """Search `reach` symbols around a position, in a range of offsets."""
+    lags, length = 2 * math.ceil(reach), len(marker)
+    positions = position + np.arange(-lags, lags + 2 * length - 1) * (spacing / 2)
+    received = _standardised(matched(stream, positions, spacing))
+    windows = sliding_window_view(received, 2 * length - 1)[:, ::2].copy()
+    bins = _PADDING * length
+    tried = np.arange(math.floor(offsets[0] * bins), math.ceil(offsets[1] * bins) + 1)
+    turns = np.exp(-2j * np.pi / bins * np.arange(bins))[np.outer(np.arange(length), tried) % bins]
+    spectra = windows @ (marker.conj()[:, None] * turns).astype(np.complex64)
+    energy = np.square(windows.view(np.float32)).sum(-1, keepdims=True) + 1e-6
+    strengths = np.abs(spectra) ** 2 / energy
+    lag, best = np.unravel_index(strengths.argmax(), strengths.shape)
+    return Peak(float(positions[lag]), float(tried[best] / bins), float(strengths[lag, best]))
+
+
+def _sound(stream: Stream, layout: Layout, index: int, spacing: float, peak: Peak) -> _Sounding:
+    """Fit the taps around a peak by least squares, at two samples per symbol."""
+    marker, reach = layout.marker(index), layout.taps - SPILL
+    # Only the samples that the marker alone makes, whatever lies beside it.
+    sent = sliding_window_view(marker, 2 * reach + 1)[:, ::-1].copy()
+    time = reach + np.arange(2 * len(sent)).reshape(-1, 2) / 2
+    received = matched(stream, peak.position + time.ravel() * spacing, spacing).reshape(-1, 2)
+    received, offset = _standardised(received), peak.offset
+    solver = np.linalg.inv(sent.conj().T @ sent) @ sent.conj().T
+    centred = time - time.mean()
+    for _ in range(3):
+        derotated = received * np.exp(-2j * np.pi * offset * centred)
+        taps = solver @ derotated
+        fitted = sent @ taps
+        # One Gauss–Newton step on the offset.
+        tangent = 2j * np.pi * centred * fitted
+        offset += float(np.vdot(tangent, derotated - fitted).real / np.vdot(tangent, tangent).real)
+    response = taps.ravel()
+    power = np.abs(response) ** 2
+    centre = float(np.arange(len(power)) @ power / power.sum())
+    places = centre + np.arange(-layout.taps * _FINE, layout.taps * _FINE + 1) * (2 / _FINE)
+    interpolated = np.sinc(places[:, None] - np.arange(len(response))) @ response
+    return _Sounding(peak.position + (centre / 2 - reach) * spacing, offset, interpolated)
+
+
+def _standardised(samples: np.ndarray) -> np.ndarray:
+    centred = samples - samples.mean()
+    return centred / (np.abs(centred).max() or 1)
