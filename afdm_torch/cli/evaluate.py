@@ -27,8 +27,8 @@ from afdm_torch.core.storage import write_text
 from afdm_torch.evaluation.metrics import Metric
 from afdm_torch.evaluation.monte_carlo import Evaluation
 from afdm_torch.evaluation.papr import MAX_OVERSAMPLING, papr_db, plot_papr
+from afdm_torch.evaluation.points import labels_of
 from afdm_torch.evaluation.reports.figures import SIZES, save_figure
-from afdm_torch.evaluation.reports.labels import labels_of
 from afdm_torch.evaluation.results import Results
 from afdm_torch.evaluation.tally import StopRule
 from afdm_torch.link.source import Simulation

@@ -17,9 +17,8 @@ from afdm_torch.cli.saved_config import CONFIG_FORMAT_VERSION
 from afdm_torch.core.dotted_keys import flatten
 from afdm_torch.core.errors import InputError, check_choice
 from afdm_torch.core.storage import check_format_version
-from afdm_torch.evaluation.points import Point, measured_columns
+from afdm_torch.evaluation.points import Point, labels_of, measured_columns
 from afdm_torch.evaluation.reports.figures import save_figure
-from afdm_torch.evaluation.reports.labels import labels_of
 from afdm_torch.evaluation.reports.plots import Curve, plot_curves, snr_label
 from afdm_torch.evaluation.results import Results
 

@@ -68,17 +68,27 @@ class Counter:
     def count(self, name: str, frames: Frames) -> tuple[Tally, np.ndarray]:
         """One receiver's errors and metrics on a flat batch, and each frame's wrong bits."""
         receiver, source = self.receivers[name], self.sources[name]
-        tally, errors, detection = _judge(name, receiver, frames, source, bool(self.metrics))
-        if not self.metrics:
-            return tally, errors
+        start = _clock(frames.bits.device)
+        detection = checked_detection(name, receiver, frames, estimates=bool(self.metrics))
+        seconds = _clock(frames.bits.device) - start
+        llrs, bits = detection.llrs, frames.bits
+        nats, errors = _scores(llrs if llrs.dtype == torch.float64 else llrs.float(), bits)
+        cross_entropy = float(nats.sum()) / (llrs.shape[-1] * math.log(2))
+        if math.isnan(cross_entropy):
+            raise InputError(f"{name} returned NaN LLRs")
+        if source.code is not None and frames.message is not None:
+            decoded = source.code.decode(llrs, source.frame_format.constellation.bits_per_symbol)
+            bits, errors = frames.message, (decoded ^ frames.message).sum(-1)
+        counts = errors.flatten().long().cpu().numpy()
+        tally = Tally.count(counts, bits.shape[-1], cross_entropy, seconds)
         values = self.measure(name, detection, frames)
         extras = {column: metric_sums(one, tally.frames) for column, one in values.items()}
-        return replace(tally, extras=extras), errors
+        return replace(tally, extras=extras), counts
 
     def measure(self, name: str, detection: Detection, frames: Frames) -> dict[str, Tensor | None]:
         """What `frame_values` gives for each metric."""
         frame_format, values = self.sources[name].frame_format, {}
-        before = _edit_counts((detection, frames))
+        before = _edit_counts((detection, frames)) if self.metrics else []
         for column, metric in self.metrics.items():
             values[column] = frame_values(column, metric, detection, frames, frame_format)
             if _edit_counts((detection, frames)) != before:
@@ -89,16 +99,11 @@ class Counter:
 @torch.no_grad()
 def count_errors(name: str, receiver: Receiver, frames: Frames, source: FrameSource) -> Tally:
     """Run a receiver on a flat batch, and count."""
-    return _judge(name, receiver, frames, source, estimates=False)[0]
-
-
-def checked_llrs(name: str, receiver: Receiver, frames: Frames) -> Tensor:
-    """Run a receiver, and check that it kept the contract."""
-    return checked_detection(name, receiver, frames, estimates=False).llrs
+    return Counter({name: source}, {name: receiver}, seed=0).count(name, frames)[0]
 
 
 def checked_detection(name: str, receiver: Receiver, frames: Frames, estimates: bool) -> Detection:
-    """Like `checked_llrs`; with `estimates`, whatever else the receiver found comes too."""
+    """Run a receiver, and check that it kept the contract. Without `estimates`, only the LLRs."""
     observation = observation_for(receiver, frames)
     before = _edit_counts(observation)
     detection = receiver.detect(observation) if estimates else Detection(receiver(observation))
@@ -111,25 +116,6 @@ def checked_detection(name: str, receiver: Receiver, frames: Frames, estimates: 
         )
         raise InputError(f"{name} must return real LLRs {list(frames.bits.shape)}, got {found}")
     return detection
-
-
-def _judge(
-    name: str, receiver: Receiver, frames: Frames, source: FrameSource, estimates: bool
-) -> tuple[Tally, np.ndarray, Detection]:
-    start = _clock(frames.bits.device)
-    detection = checked_detection(name, receiver, frames, estimates)
-    seconds = _clock(frames.bits.device) - start
-    llrs = detection.llrs
-    nats, errors = _scores(llrs if llrs.dtype == torch.float64 else llrs.float(), frames.bits)
-    cross_entropy = float(nats.sum()) / (llrs.shape[-1] * math.log(2))
-    if math.isnan(cross_entropy):
-        raise InputError(f"{name} returned NaN LLRs")
-    bits = frames.bits
-    if source.code is not None and frames.message is not None:
-        decoded = source.code.decode(llrs, source.frame_format.constellation.bits_per_symbol)
-        bits, errors = frames.message, (decoded ^ frames.message).sum(-1)
-    counts = errors.flatten().long().cpu().numpy()
-    return Tally.count(counts, bits.shape[-1], cross_entropy, seconds), counts, detection
 
 
 def _clock(device: torch.device) -> float:

@@ -14,7 +14,8 @@ from torch import Tensor
 
 from afdm_torch.core.seeding import normal, seeded_generator, seeded_weights
 from afdm_torch.core.tensors import slice_frames
-from afdm_torch.evaluation.counting import checked_llrs
+from afdm_torch.evaluation.counting import checked_detection
+from afdm_torch.link.observation import Frames
 from afdm_torch.link.source import PROBE_FRAMES, FrameSource
 from afdm_torch.receivers.base import Receiver
 
@@ -23,6 +24,20 @@ UNSEEN_CHANGE = "its code, or a setting that its description leaves out, has cha
 _TOLERANCE = 1e-3
 # An iterative receiver can blow rounding up in a frame that it loses, and a quantiser can flip.
 _OUTLIERS = 1 / 8
+
+
+class Probed(FrameSource):
+    """Stands in for a source where only the start of its probe is needed, and draws that once."""
+
+    def __init__(self, source: FrameSource) -> None:
+        self.frame_format, self._source = source.frame_format, source
+        self._frames: Frames | None = None
+
+    def probe(self) -> Frames:
+        if self._frames is None:
+            with torch.no_grad(), seeded_weights(0):
+                self._frames = slice_frames(self._source.probe(), 0, PROBE_FRAMES)
+        return self._frames
 
 
 def link_fingerprint(source: FrameSource) -> Fingerprint:
@@ -37,9 +52,13 @@ def link_fingerprint(source: FrameSource) -> Fingerprint:
 
 def receiver_fingerprint(name: str, receiver: Receiver, source: FrameSource) -> Fingerprint:
     """Of the LLRs, one number for each frame. None if they do not repeat."""
-    with torch.no_grad():
-        frames = slice_frames(source.probe(), 0, PROBE_FRAMES)
-    return _repeatable(lambda: checked_llrs(name, receiver, frames).clamp(-1e6, 1e6).asinh())
+    frames = Probed(source).probe()
+
+    def output() -> Tensor:
+        llrs = checked_detection(name, receiver, frames, estimates=False).llrs
+        return llrs.clamp(-1e6, 1e6).asinh()
+
+    return _repeatable(output)
 
 
 def differ(stored: Fingerprint, current: Fingerprint) -> bool:

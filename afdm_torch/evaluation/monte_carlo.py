@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import time
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
@@ -21,22 +22,21 @@ from afdm_torch.core.errors import (
     check_number,
     under_key,
 )
-from afdm_torch.core.seeding import check_seed
+from afdm_torch.core.seeding import check_seed, seeded_generator
 from afdm_torch.core.storage import exclusive_folder
 from afdm_torch.core.tensors import evaluation_mode, slice_frames
-from afdm_torch.evaluation import cautions
 from afdm_torch.evaluation.counting import Counter, Job
+from afdm_torch.evaluation.crossings import next_snr
 from afdm_torch.evaluation.engines import ray_engine, thread_engine
-from afdm_torch.evaluation.extras import Extras
+from afdm_torch.evaluation.fingerprints import Probed
 from afdm_torch.evaluation.metrics import Metrics, metrics_by_column
 from afdm_torch.evaluation.points import Point, make_point, with_extras
-from afdm_torch.evaluation.progress import Progress
+from afdm_torch.evaluation.progress import Extras, Progress
 from afdm_torch.evaluation.reports.results_csv import COLUMNS
 from afdm_torch.evaluation.results import Results
 from afdm_torch.evaluation.snr import snr_points
 from afdm_torch.evaluation.state import RunState
 from afdm_torch.evaluation.tally import StopRule, Tally
-from afdm_torch.evaluation.target_search import next_snr
 from afdm_torch.kernels.fusion.decorator import FEWEST_FRAMES
 from afdm_torch.link.link import Link
 from afdm_torch.link.source import FrameSource, Simulation, as_source
@@ -44,6 +44,8 @@ from afdm_torch.receivers.base import Receiver, uncompiled
 from afdm_torch.receivers.matching import source_for
 
 _SAVE_SECONDS = 1.0
+_WORSE_THAN_GUESSING = 0.55
+_CALLER = 4  # the line that called `evaluate`
 
 
 def evaluate(
@@ -112,8 +114,8 @@ class Evaluation:
         for name, receiver in receivers.items():
             with under_key("receivers", name):
                 sources[name] = source_for(receiver, self.source)
-            cautions.warn_outside_training(name, receiver, self.snrs)
-            cautions.warn_of_seen_frames(name, receiver, self.source, seed)
+            _warn_outside_training(name, receiver, self.snrs)
+            _warn_of_seen_frames(name, receiver, self.source, seed)
         if reference is not None and reference not in list(receivers):
             reference = check_choice("reference", reference, receivers)
         if find_target is not None:
@@ -155,7 +157,9 @@ class Evaluation:
             self._warm_up()
             if folder is not None:
                 stack.enter_context(exclusive_folder(folder))
-            self.state = RunState(folder, self.source, counter)
+            probed = {source: Probed(source) for source in counter.sources.values()}
+            probes = {name: probed[source] for name, source in counter.sources.items()}
+            self.state = RunState(folder, self.source, replace(counter, sources=probes))
             self.state.labels.update(self.labels)
             self._extras = Extras(counter, self.state.points, self.batch)
             for snr in self.snrs:
@@ -180,10 +184,10 @@ class Evaluation:
                     for snr in self.snrs:
                         self._run_point(snr, names)
                     for name, receiver in counter.receivers.items():
-                        cautions.warn_of_inverted_llrs([self._point(name, s) for s in self.snrs])
-                        cautions.warn_outside_training(name, receiver, self._search(name))
+                        _warn_of_inverted_llrs([self._point(name, s) for s in self.snrs])
+                        _warn_outside_training(name, receiver, self._search(name))
                     self._catch_up()
-                cautions.warn_of_missing_extras(self._extras.incomplete())
+                _warn_of_missing_extras(self._extras.incomplete())
             finally:
                 self._save()
                 results = self._results()
@@ -199,9 +203,20 @@ class Evaluation:
         sources = self.counter.sources
         is_fused = min(self.batch, self.stop.max_frames) >= FEWEST_FRAMES
         count = FEWEST_FRAMES if is_fused else 1
-        frames = {x: slice_frames(x.probe(), 0, count) for x in dict.fromkeys(sources.values())}
-        for name, source in sources.items():
-            self.counter.count(name, frames[source])
+        for source in dict.fromkeys(sources.values()):
+            if isinstance(source, Simulation):  # whose probe is far longer
+                frames = source.link.sample(
+                    count,
+                    self.snrs[0],
+                    seeded_generator(0, "probe"),
+                    ideal=True,
+                    hardware=True,
+                    channel=True,
+                )
+            else:
+                frames = slice_frames(source.probe(), 0, count)
+            for name in (name for name in sources if sources[name] is source):
+                self.counter.count(name, frames)
 
     def _begin(self, snr: float, names: Sequence[str]) -> None:
         """Judge any stored counts by this run's rule."""
@@ -331,3 +346,49 @@ class Evaluation:
         order = list(self.state.receivers)
         keys = sorted(self.state.points, key=lambda key: (order.index(key[0]), key[1]))
         return Results(self._point(*key) for key in keys)
+
+
+def _warn_outside_training(name: str, receiver: Receiver, snrs: Sequence[float]) -> None:
+    """Warn of SNRs that a receiver has not been trained at."""
+    low, high = receiver.trained_on.snr_db or (-float("inf"), float("inf"))
+    if outside := [f"{snr:g}" for snr in snrs if not low <= snr <= high]:
+        warnings.warn(
+            f"{name} is outside its training range: trained from {low:g} to {high:g} dB, "
+            f"evaluated at {', '.join(outside)} dB",
+            stacklevel=_CALLER,
+        )
+
+
+def _warn_of_seen_frames(name: str, receiver: Receiver, source: FrameSource, seed: int) -> None:
+    """Warn of a test on the frames that a receiver has been trained on."""
+    trained, file = receiver.trained_on.file, source.describe().get("data")
+    if trained is None:
+        return
+    if file is None and trained["simulation_seed"] == str(seed):
+        remedy = "choose another seed"
+    elif file and file["samples_digest"] == trained["samples_digest"] and not file["held_out_only"]:
+        remedy = "evaluate on the file's held_out_frames()"
+    else:
+        return
+    warnings.warn(f"{name} was trained on these frames; {remedy}", stacklevel=_CALLER)
+
+
+def _warn_of_inverted_llrs(curve: Sequence[Point]) -> None:
+    """Warn of a receiver that is surely worse than a coin."""
+    worst = max(curve, key=lambda point: point.ber_low or 0)
+    if (worst.ber_low or 0) > _WORSE_THAN_GUESSING:
+        warnings.warn(
+            f"{worst.receiver} has a BER of {worst.ber:.2f} at {worst.snr_db:g} dB, so the sign of "
+            "its LLRs is probably inverted: they must be ln P(1)/P(0), positive for a 1",
+            stacklevel=_CALLER,
+        )
+
+
+def _warn_of_missing_extras(names: Sequence[str]) -> None:
+    """Warn of a folder's other receivers, whose ratios or metrics could not be counted."""
+    if names:
+        warnings.warn(
+            f"the ratios or metrics of {', '.join(names)} are missing, or cover only the first "
+            "frames; to complete them, run again with these among the receivers",
+            stacklevel=_CALLER,
+        )

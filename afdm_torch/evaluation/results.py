@@ -8,16 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 from afdm_torch.core.errors import InputError, check_choice
 from afdm_torch.evaluation import crossings
-from afdm_torch.evaluation.points import RATES, Point, measured_columns
-from afdm_torch.evaluation.reports.latex import latex_tables
-from afdm_torch.evaluation.reports.results_csv import as_cell, read_points, table_of, write_points
-from afdm_torch.evaluation.reports.tables import Rows, markdown_table, result_tables
+from afdm_torch.evaluation.points import RATES, Point, labels_of, measured_columns
+from afdm_torch.evaluation.reports.results_csv import read_points, table_of, write_points
+from afdm_torch.evaluation.reports.tables import Rows, latex_table, markdown_table, result_tables
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-__all__ = ["Results", "as_cell", "markdown_table"]
 
 
 class Results:
@@ -43,7 +40,7 @@ class Results:
 
     def required_snr(
         self, receiver: str, target: float = 1e-3, metric: str = "ber"
-    ) -> tuple[float | None, float | None, float | None]:
+    ) -> crossings.Interval:
         """The Es/N0 at which `ber` or `bler` first falls to `target`: estimate, low, high.
 
         The logarithm is interpolated between neighbouring points, on the rate and on each end of
@@ -54,7 +51,7 @@ class Results:
 
     def gain_db(
         self, receiver: str, target: float = 1e-3, metric: str = "ber"
-    ) -> tuple[float | None, float | None, float | None]:
+    ) -> crossings.Interval:
         """How much less SNR than the reference `receiver` needs for `target`: estimate, low, high.
 
         For `ber`, the 95% interval allows for the frames that both saw.
@@ -88,7 +85,9 @@ class Results:
         width: int | None = 70,
     ) -> str:
         """The same as `table`, in `tabular`s for booktabs. The default width suits a page."""
-        return latex_tables(self._tables(target, metric, snr_db, width))
+        return "\\par\\medskip\n".join(
+            map(latex_table, self._tables(target, metric, snr_db, width))
+        )
 
     def plot(
         self,
@@ -106,11 +105,18 @@ class Results:
         figure whose `size` is `page` or `column`. With `knows`, the legend says what each
         receiver was told.
         """
-        from afdm_torch.evaluation.reports.plots import plot_results
+        from afdm_torch.evaluation.reports.plots import Curve, plot_curves, snr_label
 
         metric = check_choice("metric", metric, measured_columns(self.points))
-        curves = [self.curve(name) for name in self.receivers]
-        return plot_results(curves, metric, ebn0, theory or {}, ax=ax, size=size, knows=knows)
+        by_receiver = [self.curve(name) for name in self.receivers]
+        first, labels = by_receiver[0][0], labels_of(points[0] for points in by_receiver)
+        shift = first.ebn0_db - first.snr_db if ebn0 else 0.0
+        curves = []
+        for index, points in enumerate(by_receiver):
+            label = labels[points[0].receiver] + (f" ({points[0].knows})" if knows else "")
+            curves.append(Curve(label, [p.snr_db + shift for p in points], points, index, index))
+        lines = {key: ([snr + shift for snr in x], y) for key, (x, y) in (theory or {}).items()}
+        return plot_curves(curves, metric, snr_label(ebn0), lines, ax=ax, size=size)
 
     def to_dataframe(self) -> Any:
         """A pandas `DataFrame` with a row for each point, and NaN for empty cells."""

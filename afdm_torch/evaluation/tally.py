@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from afdm_torch.core.errors import check_flag, check_integer, check_number
+from afdm_torch.core.errors import check_field, check_flag, check_integer, check_number
 
 MAX_FRAMES = 10**12
 _TAIL = 0.025  # each side of a 95% interval
@@ -130,11 +130,9 @@ class StopRule:
     skip_after_no_errors: bool = False
 
     def __post_init__(self) -> None:
-        vars(self).update(
-            min_frames=check_integer("min_frames", self.min_frames, 0, MAX_FRAMES),
-            max_frames=check_integer("max_frames", self.max_frames, 1, MAX_FRAMES),
-            precision=check_number("precision", self.precision, 0, 10),
-        )
+        check_field(self, "min_frames", check_integer, 0, MAX_FRAMES)
+        check_field(self, "max_frames", check_integer, 1, MAX_FRAMES)
+        check_field(self, "precision", check_number, 0, 10)
         check_flag("skip_after_no_errors", self.skip_after_no_errors)
 
     def is_precise(self, tally: Tally) -> bool:

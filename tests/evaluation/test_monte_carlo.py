@@ -22,6 +22,7 @@ from afdm_torch import (
 )
 from afdm_torch.core.storage import exclusive_folder
 from afdm_torch.evaluation import engines, monte_carlo
+from afdm_torch.link.source import Simulation
 
 LINK = Link()
 RECEIVERS = {"cascade": Cascade(LINK.frame_format), "ideal": Ideal(LINK.frame_format)}
@@ -186,3 +187,13 @@ def test_a_receiver_that_breaks_the_contract_is_named(misbehave, message):
 def test_a_receiver_for_other_frames_is_refused():
     with pytest.raises(InputError, match="built for other frames"):
         run(link=Link(modulation="16qam"))
+
+
+def test_the_probe_is_drawn_for_a_folder_only_and_once_for_all_receivers(tmp_path, monkeypatch):
+    probe, drawn = Simulation.probe, []
+    monkeypatch.setattr(Simulation, "probe", lambda source: drawn.append(source) or probe(source))
+    settings = {"stop": StopRule(max_frames=1), "snr_db": 10, "metrics": "ser"}
+    run(**settings)
+    assert not drawn
+    run(output_dir=tmp_path, **settings)
+    assert len(drawn) == 3  # two tell whether the link's samples repeat

@@ -13,18 +13,12 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatter
 
 from afdm_torch.core.errors import InputError
-from afdm_torch.evaluation.points import RATES, Point
+from afdm_torch.evaluation.points import RATES, Point, labels_of
 from afdm_torch.evaluation.reports.figures import (
-    COLOURS,
     LINES,
-    MARKERS,
     Chart,
     line_style,
-    save_figure,
 )
-from afdm_torch.evaluation.reports.labels import labels_of
-
-__all__ = ["COLOURS", "MARKERS", "Curve", "plot_curves", "plot_results", "save_figure", "snr_label"]
 
 Lines = Mapping[str, tuple[Sequence[float], Sequence[float]]]
 _TITLES = {
@@ -64,33 +58,6 @@ class _PlainNumbers(LogFormatter):
 def snr_label(ebn0: bool) -> str:
     """The title of the SNR axis."""
     return "Eb/N0 (dB)" if ebn0 else "Es/N0 (dB)"
-
-
-def plot_results(
-    by_receiver: Sequence[Sequence[Point]],
-    metric: str,
-    ebn0: bool,
-    theory: Lines,
-    *,
-    ax: Axes | None,
-    size: str,
-    knows: bool,
-) -> Figure:
-    """One curve for each receiver, which differs from its neighbours in marker and in dashes."""
-    first, labels = by_receiver[0][0], labels_of(points[0] for points in by_receiver)
-    shift = first.ebn0_db - first.snr_db if ebn0 else 0.0
-    curves = [
-        Curve(
-            labels[points[0].receiver] + (f" ({points[0].knows})" if knows else ""),
-            [point.snr_db + shift for point in points],
-            points,
-            index,
-            index,
-        )
-        for index, points in enumerate(by_receiver)
-    ]
-    lines = {label: ([snr + shift for snr in x], y) for label, (x, y) in theory.items()}
-    return plot_curves(curves, metric, snr_label(ebn0), lines, ax=ax, size=size)
 
 
 def plot_curves(

@@ -1,14 +1,38 @@
-"""Results as rows of text, and as Markdown."""
+"""Results as rows of text, and as Markdown or LaTeX."""
 
 from __future__ import annotations
 
+import re
+import unicodedata
 from collections.abc import Sequence
 
 from afdm_torch.evaluation.crossings import Interval, gain_db, required_snr
-from afdm_torch.evaluation.points import RATES, Point
-from afdm_torch.evaluation.reports.labels import labels_of
+from afdm_torch.evaluation.points import RATES, Point, labels_of
 
 Rows = list[list[str]]
+_LATEX_ESCAPES = {mark: f"\\{mark}" for mark in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    # At the start of a row, these would be read as options of the line break before it.
+    "[": "{[}",
+    "*": "{*}",
+    # These would form ligatures.
+    "-": "{-}",
+    "`": r"\textasciigrave{}",
+    "'": r"\textquotesingle{}",
+    "≤": r"$\le$",
+    "≥": r"$\ge$",
+}
+# pdfLaTeX stops at a Greek letter in text. Those that look Latin have no command.
+_LATEX_ESCAPES |= {
+    letter: f"$\\{name.capitalize() if letter.isupper() else name}$"
+    for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
+    for name in [unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")]
+}
 
 
 class Numbers(str):
@@ -66,6 +90,22 @@ def markdown_table(rows: Sequence[Sequence[str]]) -> str:
         "| " + " | ".join(map(str.ljust, row, widths)) + " |"
         for row in (header, ["-" * width for width in widths], *body)
     )
+
+
+def latex_table(rows: Rows) -> str:
+    """Rows with a header, as a `tabular` for the booktabs package."""
+    columns = zip(*rows, strict=True)
+    sides = "".join("r" if any(isinstance(c, Numbers) for c in one) else "l" for one in columns)
+    header, *body = (" & ".join(map(_latex_cell, row)) + r" \\" for row in rows)
+    lines = [rf"\begin{{tabular}}{{{sides}}}", r"\toprule", header, r"\midrule", *body]
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
+
+
+def _latex_cell(cell: str) -> str:
+    if not isinstance(cell, Numbers):
+        return "".join(_LATEX_ESCAPES.get(one, one if one.isprintable() else " ") for one in cell)
+    powers = re.sub(r"e([-+]\d+)", lambda power: rf"{{\times}}10^{{{int(power[1])}}}", cell)
+    return "$" + powers.replace("≤", r"\le").replace(" [", r"\;[") + "$"
 
 
 def _fitted(first: list[str], columns: list[list[str]], width: int | None) -> list[Rows]:

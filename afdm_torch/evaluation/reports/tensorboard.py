@@ -12,8 +12,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
-from afdm_torch.evaluation.points import Point
-from afdm_torch.evaluation.reports.labels import labels_of
+from afdm_torch.evaluation.points import Point, labels_of
 
 # TensorBoard sorts groups by name, and its steps are integers.
 _CURVES, _STEPS_PER_DB = "3_evaluation/log10 BER against SNR in 0.01 dB", 100
