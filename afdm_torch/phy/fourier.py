@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from afdm_torch.kernels.fallback import falling_back
 from afdm_torch.kernels.fusion.decorator import FEWEST_FRAMES, may_fuse
 
 # Longer frames leave the kernel's cache.
@@ -18,7 +19,8 @@ def chirped_fft(values: Tensor, before: Tensor, after: Tensor, inverse: bool) ->
     is_fixed = not (torch.is_grad_enabled() and (before.requires_grad or after.requires_grad))
     is_single = values.dtype == torch.complex64
     if is_single and is_batch and is_fixed and size in KERNEL_SIZES and may_fuse(given):
-        from afdm_torch.kernels.simd.fft import KernelFFT, transform
+        with falling_back("numba"):
+            from afdm_torch.kernels.simd.fft import KernelFFT, transform
 
-        return (KernelFFT.apply if values.requires_grad else transform)(*given, inverse)
+            return (KernelFFT.apply if values.requires_grad else transform)(*given, inverse)
     return (torch.fft.ifft if inverse else torch.fft.fft)(values * before, norm="ortho") * after

@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from afdm_torch.kernels.fallback import falling_back
 from afdm_torch.kernels.fusion.decorator import FEWEST_FRAMES, fused, may_fuse
 from afdm_torch.phy.fourier import KERNEL_SIZES
 from afdm_torch.phy.samples import scale
@@ -21,9 +22,10 @@ def solve_shifted(gram: Tensor, shift: Tensor, side: Tensor) -> Tensor:
     is_batch = side.ndim == 2 and len(side) >= FEWEST_FRAMES
     is_plain = gram.shape[:-1] == shift.shape == side.shape and not gram.requires_grad
     if is_batch and is_plain and {x.dtype for x in given} == {torch.float32} and may_fuse(given):
-        from afdm_torch.solvers.cpu import ShiftedSolve
+        with falling_back("numba"):
+            from afdm_torch.solvers.cpu import ShiftedSolve
 
-        return ShiftedSolve.apply(*given)
+            return ShiftedSolve.apply(*given)
     return torch.linalg.solve_ex(gram + torch.diag_embed(shift), side).result
 
 
@@ -33,9 +35,10 @@ def posterior(columns: Tensor, target: Tensor, weights: Tensor) -> tuple[Tensor,
     `columns` are `[frames, K, N]`, and `weights` are 1 over the noise's deviation, `[frames, N]`.
     """
     if _suit_a_kernel(columns.shape[-1], columns, target, weights):
-        from afdm_torch.solvers.cpu import fit_columns
+        with falling_back("numba"):
+            from afdm_torch.solvers.cpu import fit_columns
 
-        return fit_columns(columns, target, weights, _LOADING)
+            return fit_columns(columns, target, weights, _LOADING)
     columns, target = scale(columns, weights[..., None, :]), scale(target, weights)
     # Single precision would lose the prior's I beside the weight of the data.
     gram = (columns.conj_physical() @ columns.mT).to(torch.complex128)
@@ -54,9 +57,10 @@ def echo_posterior(
     has_prefix = stream.shape[-1] >= size + len(shapes) - 1
     chirp = chirp_before_fft(waveform, samples) if size in KERNEL_SIZES and has_prefix else None
     if chirp is not None and _suit_a_kernel(size, stream, samples, weights, shapes, chirp):
-        from afdm_torch.solvers.cpu import fit_echoes
+        with falling_back("numba"):
+            from afdm_torch.solvers.cpu import fit_echoes
 
-        return fit_echoes(stream, samples, weights, shapes, chirp, _LOADING)
+            return fit_echoes(stream, samples, weights, shapes, chirp, _LOADING)
     columns = waveform.demodulate(echoes(stream, shapes))
     return posterior(columns, waveform.demodulate(samples), weights)
 

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from afdm_torch.channels.taps import AnyTaps, MixedTaps
 from afdm_torch.core.tensors import cast
+from afdm_torch.kernels.fallback import failed, falling_back, is_transformed, suits_backward_kernel
 from afdm_torch.phy.waveform import Waveform
 from afdm_torch.phy.waveforms import OFDM
 from afdm_torch.solvers.blocked import blocked_solve
@@ -47,12 +50,12 @@ def symbol_errors(taps: AnyTaps, regulariser: Tensor, waveform: Waveform) -> Ten
         taps.direct.requires_grad or regulariser.requires_grad
     )
     if type(waveform).modulate is OFDM.modulate and system.uses_kernel and not needs_gradient:
-        from afdm_torch.solvers.cpu import inverse_spectrum
+        with falling_back("numba"):
+            from afdm_torch.solvers.cpu import inverse_spectrum
 
-        diagonal = inverse_spectrum(system.direct, system.image, system.shift)
-    else:
-        diagonal = _probe_diagonal(system, waveform)
-    return system.shaped(diagonal * system.shift)
+            diagonal = inverse_spectrum(system.direct, system.image, system.shift)
+            return system.shaped(diagonal * system.shift)
+    return system.shaped(_probe_diagonal(system, waveform) * system.shift)
 
 
 class _System:
@@ -63,9 +66,9 @@ class _System:
     ) -> None:
         channel, mixer = (taps.channel, taps.tx) if isinstance(taps, MixedTaps) else (taps, None)
         count, self.size = channel.direct.shape[-2:]
-        self.is_transformed = torch._C._are_functorch_transforms_active()
+        self.is_transformed = is_transformed()
         is_narrow = half_width(self.size, count) <= _KERNEL_MAX_HALF_WIDTH
-        self.uses_kernel = channel.direct.is_cpu and is_narrow and not self.is_transformed
+        self._suits_kernel = channel.direct.is_cpu and is_narrow and not self.is_transformed
         with torch.no_grad():
             power = taps.power()
         self.batch = np.broadcast_shapes(power.shape[:-1], regulariser.shape[:-1], batch)
@@ -82,6 +85,10 @@ class _System:
             both = torch.cat(torch.broadcast_tensors(mixer.direct, mixer.image), -1)
             self.image = self.flat(both, 1).to(self.direct.dtype)
 
+    @property
+    def uses_kernel(self) -> bool:
+        return self._suits_kernel and "numba" not in failed
+
     def flat(self, tensor: Tensor, kept: int) -> Tensor:
         tensor, tail = cast(tensor, self.working), tensor.shape[-kept:]
         if len(self.batch) == 1 and tensor.shape[:-kept] == self.batch:
@@ -93,17 +100,35 @@ class _System:
         return tensor if len(self.batch) == 1 else tensor.reshape(*self.batch, tensor.shape[-1])
 
     def solve(self, sides: Tensor, matched: bool) -> tuple[Tensor, Tensor]:
-        if not self.uses_kernel:
-            return blocked_solve(
-                self.direct, self.image, self.shift, sides, matched, self.is_transformed
-            )
+        given = (self.direct, self.image, self.shift, sides, matched)
+        if self.uses_kernel:
+            solve = _KernelSolve.apply
+            if torch.compiler.is_compiling():  # it cannot follow numba
+                solve = torch.compiler.disable(solve)
+            with falling_back("numba"):
+                return solve(*given)
+        return blocked_solve(*given, self.is_transformed)
+
+
+class _KernelSolve(torch.autograd.Function):
+    """`KernelSolve`, whose gradient is a kernel of its own that may fail to compile."""
+
+    @staticmethod
+    def forward(ctx: Any, *given: Any) -> tuple[Tensor, Tensor]:
         # numba takes a second to import, so it waits until there is work.
         from afdm_torch.solvers.cpu import KernelSolve
 
-        solve = KernelSolve.apply
-        if torch.compiler.is_compiling():  # it cannot follow numba
-            solve = torch.compiler.disable(solve)
-        return solve(self.direct, self.image, self.shift, sides, matched)
+        return KernelSolve.forward(ctx, *given)
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
+        from afdm_torch.solvers.cpu import KernelSolve
+
+        if "numba" not in failed and suits_backward_kernel(*upstream):
+            with falling_back("numba"):
+                return KernelSolve.backward(ctx, *upstream)
+        with torch.enable_grad():  # which makes it take the blocked path
+            return KernelSolve.backward(ctx, *upstream)
 
 
 def _probe_diagonal(system: _System, waveform: Waveform) -> Tensor:

@@ -248,3 +248,26 @@ def test_threads_and_a_forked_process_change_no_bit(monkeypatch):
         forked = pool.apply_async(with_threads, (2, values)).get(timeout=60)
     for other in (forked, with_threads(3, values)):
         torch.testing.assert_close(other, with_threads(1, values), atol=0, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda x, y: x * y - torch.maximum(x * y, -x * y),
+        lambda x, y: x * y - (x * y).detach(),
+        lambda x, y: x * y - x.detach() * y,
+        lambda x, y: -x * y + x * y,
+        lambda x, y: (x * y)[..., :-1] - pad(x * y, (1, 0))[..., 1:-1],
+    ],
+)
+def test_a_value_that_is_used_twice_is_one_value(formula):
+    values, others = 1e5 * torch.rand(2, FRAMES, 32, requires_grad=True)
+    result = fused(formula)(values, others)
+    assert is_kernel(result)
+    assert not result.any()
+
+
+def test_lerp_keeps_a_small_end_and_abs_is_flat_at_0():
+    start, zeros = torch.ones(FRAMES, 16), torch.zeros(FRAMES, 16, requires_grad=True)
+    assert torch.equal(fused(torch.lerp)(start, 1e-12 * start, start), 1e-12 * start)
+    assert not torch.autograd.grad(fused(torch.abs)(zeros).sum(), zeros)[0].any()

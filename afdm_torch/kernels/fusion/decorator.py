@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import logging
 import os
 import statistics
 from collections.abc import Callable, Iterator, Sequence
@@ -13,9 +12,9 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.autograd import forward_ad
 
 from afdm_torch.core.tensors import field_names
+from afdm_torch.kernels.fallback import failed, is_forward_mode, is_transformed, log
 from afdm_torch.kernels.fusion.formula import Formula, Kind, compiling
 from afdm_torch.kernels.fusion.graph import Unfusable
 from afdm_torch.kernels.fusion.symbolic import Symbolic
@@ -27,7 +26,6 @@ FEWEST_FRAMES = 16
 """A smaller batch is a probe or a test, which would not earn the compilation back."""
 _TENSORS = (Tensor, nn.Parameter)
 _CONSTANTS = {type(None), bool, int, float, str, torch.dtype}
-_log = logging.getLogger("afdm_torch.fusion")
 _is_on = os.environ.get("AFDM_TORCH_FUSION") != "0"
 _fewest = ContextVar("fewest_frames_to_fuse", default=FEWEST_FRAMES)
 
@@ -73,9 +71,9 @@ def may_fuse(tensors: Sequence[Tensor]) -> bool:
 
 
 def _is_allowed() -> bool:
-    if torch.compiler.is_compiling() or not _is_on or torch.jit.is_tracing():
+    if torch.compiler.is_compiling() or not _is_on or failed or torch.jit.is_tracing():
         return False
-    return not torch._C._are_functorch_transforms_active() and forward_ad._current_level < 0
+    return not is_transformed() and not is_forward_mode()
 
 
 def _fused(function: Callable[P, T], has_samples: bool) -> Callable[P, T]:
@@ -148,7 +146,7 @@ def _traced(
         return Formula(flat, kinds, has_samples), nests[0]
     except (Unfusable, AttributeError, TypeError, ValueError, IndexError) as error:
         # If the arguments are at fault, torch says so in its own words.
-        _log.debug("%s stays in plain torch: %r", function.__qualname__, error)
+        log.debug("%s stays in plain torch: %r", function.__qualname__, error)
         return None
 
 

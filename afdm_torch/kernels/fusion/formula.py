@@ -7,11 +7,13 @@ import math
 import os
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from afdm_torch.kernels.fallback import failed, suits_backward_kernel
 from afdm_torch.kernels.fusion.graph import Node, Unfusable, gradients, varies_with
 from afdm_torch.kernels.fusion.layout import (
     Launcher,
@@ -174,12 +176,11 @@ class _Differentiable(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor | None) -> tuple[Tensor | None, ...]:
-        # Under `vmap`, as for a vectorised Jacobian, a gradient has no memory of its own.
-        in_memory = all(one is None or torch._C._has_storage(one) for one in upstream)
-        is_fused = in_memory and not torch.is_grad_enabled()
-        method = ctx.formula.differentiate if is_fused else ctx.formula.differentiate_plainly
-        found = method(ctx.saved_tensors, ctx.needs_input_grad[2:], upstream, ctx.frames)
-        return None, None, *found
+        given = ctx.saved_tensors, ctx.needs_input_grad[2:], upstream, ctx.frames
+        if not failed and suits_backward_kernel(*upstream):
+            with suppress(Unfusable):
+                return None, None, *ctx.formula.differentiate(*given)
+        return None, None, *ctx.formula.differentiate_plainly(*given)
 
 
 def _marked(kind: Kind, shortest: float) -> tuple[Any, ...]:

@@ -17,7 +17,8 @@ _PI = (3.140625, 9.675025939941406e-4, math.pi - 3.140625 - 9.675025939941406e-4
 
 
 def absolute(x: Node) -> Node:
-    return choose(x, "<", 0, -x, x)
+    sign = choose(x, "<", 0, -1, choose(0, "<", x, 1, 0))
+    return with_slope(choose(x, "<", 0, -x, x), x, sign)
 
 
 def maximum(x: Node, y: Node) -> Node:

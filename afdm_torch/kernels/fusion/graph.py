@@ -5,7 +5,7 @@ from __future__ import annotations
 import operator
 import zlib
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -163,6 +163,22 @@ def in_order(roots: Iterable[Node], operands: Callable[[Node], Iterable[Node]]) 
             seen.add(one)
             pending.append((one, iter(operands(one))))
     return ordered
+
+
+def values_only(roots: Sequence[Node]) -> list[Node]:
+    """The roots without the nodes that only guide gradients, so that equal values are one node."""
+    bare: dict[Node, Node] = {}
+    for one in in_order(roots, computed_from):
+        operands = [bare[x] for x in computed_from(one)]
+        if one.kind in ("detach", "function"):
+            bare[one] = operands[0]
+        elif one.kind == "multiply":  # A product and its negative are one value, too.
+            left, right = (-x if x.kind == "negate" else x for x in operands)
+            is_negated = (operands[0] is left) != (operands[1] is right)
+            bare[one] = -(left * right) if is_negated else left * right
+        else:
+            bare[one] = node(one.kind, *operands, detail=one.detail, length=one.length)
+    return [bare[one] for one in roots]
 
 
 def gradients(upstream: Iterable[tuple[Node, Node]], sources: Iterable[Node]) -> list[Node]:

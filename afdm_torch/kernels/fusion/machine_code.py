@@ -1,7 +1,8 @@
 """Compiles a graph with LLVM: for each frame, a few loops over its samples, 16 at a time.
 
 A sum or a window needs its operand complete, which ends a loop. No instruction has fast-math
-flags, so results depend on neither the batch nor the threads.
+flags, so results depend on neither the batch nor the threads. A value that is used twice is
+rounded once: otherwise, x − max(x, y) would not be 0 at the peak.
 """
 
 from __future__ import annotations
@@ -9,19 +10,23 @@ from __future__ import annotations
 import ctypes
 import math
 import struct
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
+from typing import Any
 
 import torch
 
-from afdm_torch.kernels.fusion.graph import Node, computed_from, in_order
+from afdm_torch.kernels.fallback import falling_back
+from afdm_torch.kernels.fusion.graph import Node, Unfusable, in_order, values_only
 
 LANES = 16
 _FLOATS = f"<{LANES} x float>"
 _ARITHMETIC = {"add": "fadd", "multiply": "fmul", "divide": "fdiv"}
 _INTRINSICS = {"sqrt": "sqrt", "round": "rint"}
 _RELATIONS = {"<": "olt", "==": "oeq"}
+_OPERANDS = attrgetter("operands")
 
 
 @dataclass(frozen=True)
@@ -40,30 +45,38 @@ class Kernel:
     """Writes each node to its place. The results that share a `first` come in order."""
 
     def __init__(self, results: Sequence[tuple[Place, int, Node]]) -> None:
-        import llvmlite.binding as llvm
-
         program = _Program(results)
         self.scratch = program.scratch
         """How many bytes a call needs for itself."""
         self.work = program.work
         """Instructions for one frame."""
+        with falling_back("LLVM"):
+            self._compile(program.text())
+            return
+        raise Unfusable("LLVM failed")
+
+    def _compile(self, text: str) -> None:
+        import llvmlite.binding as llvm
+
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
         machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
             llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten(), opt=1, jit=True
         )
         self._context = llvm.create_context()
-        module = llvm.parse_assembly(program.text(), self._context)
-        self._engine = llvm.create_mcjit_compiler(module, machine)
+        module = llvm.parse_assembly(text, self._context)
+        self._engine: Any = llvm.create_mcjit_compiler(module, machine)
         self._engine.finalize_object()
+        if not (address := self._engine.get_function_address("kernel")):
+            raise RuntimeError("it compiled to nothing")
         integer = ctypes.c_int64
         signature = ctypes.CFUNCTYPE(None, ctypes.c_char_p, integer, integer, ctypes.c_void_p)
-        self.run = signature(self._engine.get_function_address("kernel"))
+        self.run = signature(address)
         """Takes each tensor's address and stride in bytes, a range of frames, and scratch."""
 
     def __del__(self) -> None:
         # LLVM must free the code ahead of its context.
-        vars(self).pop("_engine", None)
+        self._engine = None
 
 
 class _Block:
@@ -90,7 +103,7 @@ class _Block:
         def missing(one: Node) -> Iterable[Node]:
             if one in self.values or self._is_at_hand(one):
                 return ()
-            return [part for operand in computed_from(one) for part in self._factors(one, operand)]
+            return self.program.multiply_adds.get(one, one.operands)
 
         for one in in_order([root], missing):
             if one not in self.values:
@@ -158,15 +171,6 @@ class _Block:
         is_outside = bool(self.length) and not one.length
         return is_outside or one.kind in ("input", "window") or one in self.program.buffers
 
-    def _factors(self, one: Node, operand: Node) -> tuple[Node, ...]:
-        """An operand or, if a sum takes it as a multiply-add, its two factors."""
-        is_product = one.kind == "add" and operand is self._product_in(one)
-        return operand.operands if is_product else (operand,)
-
-    def _product_in(self, one: Node) -> Node | None:
-        products = [x for x in one.operands if x.kind == "multiply" and x.length == one.length]
-        return products[-1] if products and one.operands[0] is not one.operands[1] else None
-
     def _compute(self, one: Node) -> str:
         floats, integers, program = self._floats, self._integers, self.program
         if one.kind == "number":
@@ -177,10 +181,9 @@ class _Block:
             return self._load(one.operands[0], *one.detail)
         if self._is_at_hand(one):
             return self._load(one, 0, 0, one.length)
-        if one.kind == "add" and (product := self._product_in(one)):
-            addend = one.operands[product is one.operands[0]]
-            return self._call("fmuladd", [self.values[x] for x in (*product.operands, addend)])
-        first, *others = (self.values[x] for x in computed_from(one))
+        if one in program.multiply_adds:
+            return self._call("fmuladd", [self.values[x] for x in program.multiply_adds[one]])
+        first, *others = (self.values[x] for x in one.operands)
         if one.kind in _ARITHMETIC:
             return self.emit(f"{_ARITHMETIC[one.kind]} {floats} {first}, {others[0]}")
         if one.kind in _INTRINSICS:
@@ -205,7 +208,7 @@ class _Block:
                 bits = self.emit(f"lshr {integers} {bits}, {shift}")
                 whole = self.emit(f"sub {integers} {bits}, {bias}")
                 return self.emit(f"sitofp {integers} {whole} to {floats}")
-        assert one.kind in ("detach", "function", "spread"), one.kind
+        assert one.kind == "spread", one.kind
         return first
 
     def _load(self, one: Node, offset: int, start: int, stop: int) -> str:
@@ -263,7 +266,9 @@ class _Program:
         self.buffers: dict[Node, str] = {}
         self._declared: dict[str, str] = {}
         self._entry, self.frame, self._label = _Block(self), _Block(self), "frame"
-        loops, stores = _schedule(results)
+        roots = values_only([result for *_, result in results])
+        self.multiply_adds = _multiply_adds(roots)
+        loops, stores = _schedule([(*x[:2], root) for x, root in zip(results, roots, strict=True)])
         for (_, length), loop in sorted(loops.items()):
             self._add_loop(length, loop)
         for places, nodes in stores:
@@ -347,14 +352,29 @@ class _Program:
             self.frame.values[one] = self.frame.add_lanes(lanes)
 
 
+def _multiply_adds(roots: Sequence[Node]) -> dict[Node, tuple[Node, Node, Node]]:
+    """(a, b, c) for each sum a·b + c that is its product's only use, and so need not round it."""
+    nodes = in_order(roots, _OPERANDS)
+    uses = Counter([*roots, *(operand for one in nodes for operand in one.operands)])
+    found = {}
+    for one in (x for x in nodes if x.kind == "add"):
+        for addend, term in (one.operands[::-1], one.operands):
+            product = -term if term.kind == "negate" else term
+            is_only_use = uses[term] == uses[product] == 1 and product.length == one.length
+            if product.kind == "multiply" and is_only_use:
+                left, right = product.operands
+                found[one] = (left if term is product else -left, right, addend)
+    return found
+
+
 def _schedule(
     results: Sequence[tuple[Place, int, Node]],
 ) -> tuple[dict[tuple[int, int], _Loop], list[tuple[list[Place], list[Node]]]]:
     """The loops by turn and length, each as early as it can be; and what is stored after them."""
     loops: dict[tuple[int, int], _Loop] = defaultdict(lambda: _Loop([], [], []))
     turns: dict[Node, int] = {}
-    for one in in_order((result for *_, result in results), computed_from):
-        turns[one] = max((turns[x] for x in computed_from(one)), default=0)
+    for one in in_order((result for *_, result in results), _OPERANDS):
+        turns[one] = max((turns[x] for x in one.operands), default=0)
         if one.kind == "sum" or (one.kind == "window" and one.operands[0].kind != "input"):
             loop = loops[turns[one], one.operands[0].length]
             if one.kind == "sum":

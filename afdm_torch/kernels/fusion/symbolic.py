@@ -198,7 +198,10 @@ class Symbolic:
         return 1 / self
 
     def lerp(self, end: Any, share: Any) -> Symbolic:
-        return self.addcmul(share, end - self)
+        # From the nearer end, as torch does, so that a small end is not lost in a large start.
+        share = Symbolic.of(share)
+        is_near, gap = share.abs() < 0.5, end - self
+        return is_near.where(self, end).addcmul(is_near.where(share, share - 1), gap)
 
     def matmul(self, other: Any) -> Symbolic:
         other = Symbolic.of(other)

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from afdm_torch.kernels.fallback import suits_backward_kernel
 from afdm_torch.kernels.simd.arrays import flat, workspace
 from afdm_torch.kernels.simd.compiled import Array, entry_point, gather, inner, scatter
 from afdm_torch.kernels.simd.lanes import LANES, load, quarter_turn, splat, store
@@ -33,7 +34,7 @@ class KernelFFT(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         before, after = (one.conj_physical() for one in ctx.saved_tensors)
-        if torch.is_grad_enabled() or not torch._C._has_storage(gradient):
+        if not suits_backward_kernel(gradient):
             plain = torch.fft.fft if ctx.inverse else torch.fft.ifft
             return plain(gradient * after, norm="ortho") * before, None, None, None
         return transform(gradient, after, before, not ctx.inverse), None, None, None
