@@ -14,6 +14,7 @@ from afdm_torch.learned.checkpoints import read_checkpoint
 from afdm_torch.link.source import Simulation
 from afdm_torch.training import FramesDataModule, Recipe, train
 from afdm_torch.training.validation import Scores
+from tests.oracles import ber, frames_of
 
 FIXTURES = Path(__file__).parent / "fixtures"
 STORED = FIXTURES / "stored_4541692"
@@ -121,3 +122,11 @@ def test_a_reception_is_reported_as_it_was(command, stored):
         assert new["copies"][0][key] == pytest.approx(value, abs=0.05), key
     old, new = (FrameFile(f"{x}/frames.npz").probe() for x in ("reception", "again"))
     torch.testing.assert_close(new.observation.samples, old.observation.samples, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["fir_cascade", "front_end_em"])
+def test_a_stored_calibration_is_in_force(name):
+    link = Link()
+    receiver, frames = load_receiver(STORED / f"{name}.ckpt", link), frames_of(link, 16, 25)
+    assert receiver.knowledge() == "channel, calibrated on these radios"
+    assert ber(receiver, frames) < 2e-3

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,10 +14,12 @@ from torch import Tensor
 from afdm_torch.channels.rays import sum_of_rays
 from afdm_torch.core.describing import settings_of
 from afdm_torch.core.errors import InputError, check_choice, check_integer, check_number
-from afdm_torch.core.seeding import uniform
+from afdm_torch.core.seeding import seeded_generator, uniform
+from afdm_torch.phy.samples import energy
 
 MAX_DELAY = 512
 MAX_PATHS = 256
+_PROBE_TAPS, _POWER_TOLERANCE = 2**20, 0.1
 INTERPOLATION_REACH = 4
 """A fractional delay spreads over the taps that lie closer to it than this."""
 
@@ -119,6 +122,25 @@ def checked_paths(channel: ChannelModel, frames: int, generator: torch.Generator
         raise InputError(f"{name}.draw must return [{frames}, P] of each, got {found}")
     gains = paths.gains.to(torch.promote_types(paths.gains.dtype, torch.complex64))
     return Paths(gains, delays, doppler.to(torch.promote_types(doppler.dtype, torch.float32)))
+
+
+@torch.no_grad()
+def warn_unless_unit_power(channel: ChannelModel, size: int) -> None:
+    """Measure a user's channel: the SNR that results state holds at unit mean power only."""
+    if type(channel).__module__.startswith("afdm_torch."):
+        return
+    frames = min(max(_PROBE_TAPS // (size * (channel.max_delay + 1)), 8), 2048)
+    paths = checked_paths(channel, frames, seeded_generator(0, "channel power"))
+    powers = energy(paths.response(size, channel.max_delay)).sum(-2).mean(-1)
+    if powers.is_meta:
+        return
+    mean, error = powers.mean().item(), powers.std().item() / math.sqrt(frames)
+    if not abs(mean - 1) < max(_POWER_TOLERANCE, 4 * error):
+        warnings.warn(
+            f"{type(channel).__name__} has a mean power of {mean:.3g}, not 1, so the received SNR "
+            f"is {10 * math.log10(mean or 1e-30):+.1f} dB from the stated one; scale its gains",
+            stacklevel=4,
+        )
 
 
 class AWGNChannel(ChannelModel):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from afdm_torch.core.tensors import map_tensors
 from afdm_torch.kernels.fusion.decorator import fused
 from afdm_torch.phy.samples import energy
 from afdm_torch.phy.waveform import Waveform, wrapped
@@ -149,6 +150,11 @@ class MixedTaps:
 
 
 AnyTaps = Taps | MixedTaps
+
+
+def rotated(taps: Taps, phasors: Tensor) -> Taps:
+    """The taps with each output sample multiplied by one of `[..., N]` phasors."""
+    return map_tensors(lambda part: part * phasors[..., None, :].to(part.dtype), taps)
 
 
 @fused

@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-import inspect
 import pkgutil
+import re
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 import torch
 from omegaconf import DictConfig, OmegaConf
-from torch import nn
 
 from afdm_torch.cli.config_files import options, read_yaml, user_folders
-from afdm_torch.core.arguments import arguments_of, record_arguments
-from afdm_torch.core.errors import InputError, check_argument, check_choice, match_choice, under_key
+from afdm_torch.core.errors import InputError, check_choice, match_choice, under_key
+from afdm_torch.core.rebuilding import check_keys, construct, with_parts_built
 from afdm_torch.link.link import Link
 from afdm_torch.phy.constellation import BITS_PER_SYMBOL, Constellation
 from afdm_torch.phy.frame_format import FrameFormat
-from afdm_torch.receivers.rebuilding import POSITIONAL, takes_frame_format
 
 _CONSTELLATION = "afdm_torch.Constellation"
 
@@ -50,61 +48,30 @@ def target_of(node: Mapping[str, Any]) -> Callable[..., Any]:
     return target
 
 
-def construct(
-    target: Callable[..., Any],
-    settings: Mapping[str, Any],
-    *arguments: Any,
-    frame_format: FrameFormat | None = None,
-) -> Any:
-    """Call `target`, building first any setting that has a `_target_` of its own.
-
-    As in Hydra, `_args_` lists positional arguments, and `_partial_` leaves the call for later.
-    """
-    parameters = inspect.signature(
-        target.__init__ if inspect.isclass(target) else target
-    ).parameters
-    keywords = {}
-    for key, value in settings.items():
-        if key not in ("_target_", "_partial_"):
-            with under_key(key):
-                keywords[key] = built(value, frame_format)
-    positional = keywords.pop(POSITIONAL, [])
-    named = [
-        name
-        for name, one in parameters.items()
-        if name != "self" and one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)
-    ][len(arguments) + len(positional) :]
-    if not any(one.kind == one.VAR_KEYWORD for one in parameters.values()):
-        for key in keywords:
-            check_argument(key, named)
-    if settings.get("_partial_"):
-        return partial(target, *arguments, *positional, **keywords)
-    for name in named:
-        if parameters[name].default is inspect.Parameter.empty and name not in keywords:
-            raise InputError("is missing", name)
-    part = target(*arguments, *positional, **keywords)
-    if isinstance(part, nn.Module) and arguments_of(part) is None:
-        record_arguments(part, keywords | ({POSITIONAL: positional} if positional else {}))
-    return part
-
-
-def build(node: Mapping[str, Any], *arguments: Any) -> Any:
+def build(node: Mapping[str, Any], *arguments: Any, frame_format: FrameFormat | None = None) -> Any:
     """Build what a node describes. Receivers inside a receiver get its frame format."""
-    frame_format = next((one for one in arguments if isinstance(one, FrameFormat)), None)
-    return construct(target_of(node), node, *arguments, frame_format=frame_format)
+    frame_format = next((one for one in arguments if isinstance(one, FrameFormat)), frame_format)
+    target, settings = target_of(node), built(node, frame_format)
+    return construct(target, settings, *arguments, frame_format=frame_format)
 
 
-def built(value: Any, frame_format: FrameFormat | None = None) -> Any:
-    """A setting, with every node in it that has a `_target_` built."""
-    if isinstance(value, list):
-        return [built(item, frame_format) for item in value]
-    if not isinstance(value, dict):
-        return value
-    if "_target_" not in value:
-        return {key: built(item, frame_format) for key, item in value.items()}
-    target = target_of(value)
-    leading = [frame_format] if frame_format is not None and takes_frame_format(target) else []
-    return construct(target, value, *leading, frame_format=frame_format)
+def built(settings: Mapping[str, Any], frame_format: FrameFormat | None = None) -> dict[str, Any]:
+    """A node's settings, with every node among them that has a `_target_` built."""
+    found, build_inner = {}, partial(build, frame_format=frame_format)
+    for key, value in settings.items():
+        if key != "_target_":
+            with under_key(key):
+                found[key] = with_parts_built(value, "_target_", build_inner)
+    return found
+
+
+def check_node(node: Mapping[str, Any]) -> None:
+    """Refuse a misspelt key of a part that is not built."""
+    if "_target_" in node:
+        check_keys(target_of(node), [key for key in node if not re.fullmatch("_.*_", key)])
+    for key, value in node.items():
+        with under_key(key):
+            with_parts_built(value, "_target_", check_node)
 
 
 def resolved(config: DictConfig, *nodes: Any) -> dict[str, Any]:

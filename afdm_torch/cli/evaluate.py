@@ -10,7 +10,7 @@ import torch
 from matplotlib.figure import Figure
 from omegaconf import DictConfig
 
-from afdm_torch.cli.build import construct, section, target_of
+from afdm_torch.cli.build import section, target_of
 from afdm_torch.cli.data import build_source
 from afdm_torch.cli.receivers import build_receivers, entries_of, receiver_labels
 from afdm_torch.cli.saved_config import save_config
@@ -22,6 +22,7 @@ from afdm_torch.core.errors import (
     check_number,
     under_key,
 )
+from afdm_torch.core.rebuilding import construct
 from afdm_torch.core.seeding import seeded_weights
 from afdm_torch.core.storage import write_text
 from afdm_torch.evaluation.metrics import Metric

@@ -6,11 +6,12 @@ import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 from omegaconf import DictConfig, ListConfig
 
-from afdm_torch.cli.build import build, resolved, section
+from afdm_torch.cli.build import build, built, check_node, resolved, section
 from afdm_torch.cli.config_files import options, read_yaml, user_folders
 from afdm_torch.cli.users_parts import users_builders
 from afdm_torch.core.data_folders import CONFIG_FOLDER
@@ -34,10 +35,11 @@ def build_receivers(
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"{repeated[0]} is listed twice", "receivers")
     for name in section(config, "receiver"):
-        if match_choice(name, names) is None and match_choice(name, _definitions()) is None:
-            raise InputError(
-                "is no known receiver, and not listed in receivers", f"receiver.{name}"
-            )
+        if match_choice(name, names) is None:
+            with under_key(f"receiver.{name}"):
+                if match_choice(name, _definitions()) is None:
+                    raise InputError("is no known receiver, and not listed in receivers")
+                check_node(_node_of(name, config)[1])
 
     receivers, seed = {}, check_seed(config.seed)
     for name in names:
@@ -79,25 +81,29 @@ def _definitions() -> dict[str, Path]:
     return options("receiver", [CONFIG_FOLDER, *user_folders()])
 
 
-def _build_entry(entry: str, config: DictConfig, source: FrameSource) -> Receiver:
+def _node_of(entry: str, config: DictConfig) -> tuple[str, dict[str, Any]]:
+    """What an entry is made from, and its settings. Only a checkpoint's lack a `_target_`."""
     overrides = section(config, "receiver")
     settings = overrides.get(match_choice(entry, overrides) or "", {})
     if not isinstance(settings, dict):
         raise InputError(f"receiver.{entry} must hold settings, got {settings!r}")
-    definitions = _definitions()
-    base = str(settings.pop("base", entry))
+    base, definitions = str(settings.pop("base", entry)), _definitions()
     if (name := match_choice(base, definitions)) is not None:
-        return build(resolved(config, read_yaml(definitions[name]), settings), source.frame_format)
+        return base, resolved(config, read_yaml(definitions[name]), settings)
+    return base, settings
+
+
+def _build_entry(entry: str, config: DictConfig, source: FrameSource) -> Receiver:
+    base, settings = _node_of(entry, config)
     if "_target_" in settings:
         return build(settings, source.frame_format)
-    if settings:
-        raise InputError("takes no settings, unless receiver.NAME.base names what it is made from")
     if not (Path(base).suffix or "/" in base or Path(base).exists()):
         if base in options("model", user_folders()) and base not in MODELS:
             raise InputError("must be trained first; then list its checkpoint's path")
         if match_choice(base, shipped_checkpoints()) is None:
-            check_choice("", base, [*definitions, *MODELS])
-    return load_receiver(base, source, users_builders(config))
+            check_choice("", base, [*_definitions(), *MODELS])
+    arguments = built(settings, source.frame_format)
+    return load_receiver(base, source, users_builders(config), **arguments)
 
 
 def _made_ready(

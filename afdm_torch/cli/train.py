@@ -10,18 +10,11 @@ import torch
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from afdm_torch.cli.build import (
-    build,
-    build_link,
-    built,
-    construct,
-    precision_of,
-    section,
-    target_of,
-)
+from afdm_torch.cli.build import build, build_link, built, precision_of, section, target_of
 from afdm_torch.cli.data import build_source
 from afdm_torch.cli.saved_config import save_config
 from afdm_torch.core.errors import InputError, check_choice, under_key
+from afdm_torch.core.rebuilding import construct
 from afdm_torch.core.seeding import check_seed, seeded_weights
 from afdm_torch.learned.checkpoints import read_checkpoint
 from afdm_torch.learned.models import find_checkpoint

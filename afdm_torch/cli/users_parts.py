@@ -7,6 +7,7 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
+import afdm_torch.api  # noqa: F401 (a checkpoint finds our parts among the loaded classes)
 from afdm_torch.cli.build import built, resolved, target_of
 from afdm_torch.cli.config_files import options, read_yaml, user_folders
 from afdm_torch.core.errors import InputError

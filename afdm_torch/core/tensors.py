@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import ctypes
 import dataclasses
 import functools
@@ -17,6 +18,7 @@ from torch import Tensor, nn
 from afdm_torch.core.errors import InputError
 
 T = TypeVar("T")
+M = TypeVar("M", bound=nn.Module)
 P = ParamSpec("P")
 
 
@@ -36,7 +38,7 @@ def map_tensors(function: Callable[[Tensor], Tensor], value: T) -> T:
         mapped = function(value)
     elif isinstance(value, tuple):
         mapped = tuple(map_tensors(function, item) for item in value)
-    elif names := field_names(type(value)):
+    elif not isinstance(value, nn.Module) and (names := field_names(type(value))):
         fields = {name: map_tensors(function, getattr(value, name)) for name in names}
         mapped = type(value)(**fields)
     return mapped
@@ -97,6 +99,14 @@ def slice_frames(value: T, start: int, count: int) -> T:
     return map_tensors(lambda tensor: tensor[start : start + count], value)
 
 
+def shallow_copy(module: M) -> M:
+    """A module that shares this one's parts and tensors, any of which it may then replace."""
+    twin = copy.copy(module)
+    twin._modules, twin._parameters = dict(module._modules), dict(module._parameters)
+    twin._buffers = dict(module._buffers)
+    return twin
+
+
 def device_of(module: nn.Module) -> torch.device:
     """Where a module's tensors are; the CPU if it has none."""
     tensors = itertools.chain(module.parameters(), module.buffers())
@@ -111,7 +121,7 @@ def modes_kept(*modules: nn.Module) -> Iterator[None]:
         yield
     finally:
         for part, training in modes:
-            vars(part)["training"] = training
+            object.__setattr__(part, "training", training)  # also in a frozen dataclass
 
 
 @contextmanager

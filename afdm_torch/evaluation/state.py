@@ -12,8 +12,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from afdm_torch.core.describing import differences, plain
+from afdm_torch.core.describing import by_settings, differences, plain
+from afdm_torch.core.dotted_keys import flatten
 from afdm_torch.core.errors import InputError
+from afdm_torch.core.rebuilding import settable_arguments
 from afdm_torch.core.seeding import seeded_weights
 from afdm_torch.core.storage import check_format_version, write_text
 from afdm_torch.core.tensors import slice_frames
@@ -29,9 +31,8 @@ from afdm_torch.evaluation.progress import Progress
 from afdm_torch.evaluation.tally import Tally
 from afdm_torch.link.source import PROBE_FRAMES, FrameSource
 from afdm_torch.receivers.base import Receiver, uncompiled
-from afdm_torch.receivers.rebuilding import settable_arguments
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILE_NAME = "state.json"
 
 
@@ -87,6 +88,8 @@ class RunState:
             check_format_version(path, stored["format_version"], FORMAT_VERSION)
             changes = differences(stored["identity"], self.identity)
             for name, description in stored["receivers"].items():
+                if stored["format_version"] < 3:
+                    description = _from_version_2(description)
                 current = self.receivers.setdefault(name, description)
                 changes = changes or differences({name: description}, {name: current})
             # Version 1 has no fingerprints, and takes today's.
@@ -141,6 +144,12 @@ def _metric_prints(name: str, counter: Counter) -> dict[str, list[float]]:
     return {column: [] if one is None else one.sum(-1).tolist() for column, one in values.items()}
 
 
+def _from_version_2(description: dict[str, Any]) -> dict[str, Any]:
+    """It gave most objects by their type's name alone, so fingerprints judge all but numbers."""
+    arguments = flatten(description["arguments"]).items()
+    return description | {"arguments": {k: v for k, v in arguments if isinstance(v, int | float)}}
+
+
 def _describe(receiver: Receiver) -> dict[str, Any]:
     receiver, digest = uncompiled(receiver), hashlib.sha256()
     transmitter = receiver.trained_on.transmitter
@@ -151,18 +160,6 @@ def _describe(receiver: Receiver) -> dict[str, Any]:
     return {
         "class": type(receiver).__name__,
         "knows": receiver.knowledge(),
-        "arguments": {
-            name: _setting(value) for name, value in settable_arguments(receiver).items()
-        },
+        "arguments": plain(settable_arguments(receiver), by_settings),
         "weights": digest.hexdigest()[:16],
     }
-
-
-def _setting(value: Any) -> Any:
-    """An argument as a plain value that is the same in every process."""
-    if isinstance(value, torch.nn.Module):
-        public = {k: v for k, v in vars(value).items() if not k.startswith("_") and k != "training"}
-        return {"class": type(value).__name__} | {k: _setting(v) for k, v in public.items()}
-    if isinstance(value, list | tuple):
-        return [_setting(item) for item in value]
-    return value if isinstance(value, int | float | str | None) else type(value).__name__

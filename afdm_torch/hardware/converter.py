@@ -8,10 +8,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from afdm_torch.core.errors import check_integer
+from afdm_torch.core.errors import check_field, check_integer
 from afdm_torch.hardware.impairment import Impairment, Range, Setting, Stage, check_setting
 from afdm_torch.hardware.state import Hardware
-from afdm_torch.phy.samples import mean_energy
+from afdm_torch.phy.samples import (
+    mean_energy,
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,11 +33,10 @@ class ADC(Impairment):
     stage = Stage.AFTER_RX_MIXER
 
     def __post_init__(self) -> None:
-        bits = check_setting("bits", self.bits, 1, 20)
-        vars(self).update(
-            bits=bits if isinstance(bits, Range) else check_integer("bits", bits, 1, 20),
-            headroom_db=check_setting("headroom_db", self.headroom_db, -20, 60),
-        )
+        check_field(self, "bits", check_setting, 1, 20)
+        if not isinstance(self.bits, Range):
+            check_field(self, "bits", check_integer, 1, 20)
+        check_field(self, "headroom_db", check_setting, -20, 60)
 
     def forward(self, samples: Tensor, drawn: Tensor, size: int) -> Tensor:
         step, top = self._levels(drawn)

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from afdm_torch.core.arguments import Rebuildable
 from afdm_torch.core.describing import settings_of
-from afdm_torch.core.errors import InputError, check_number
+from afdm_torch.core.errors import InputError, check_kind, check_number
+from afdm_torch.core.rebuilding import Rebuildable
 from afdm_torch.core.seeding import uniform
 from afdm_torch.core.tensors import FullPrecisionModule
 from afdm_torch.hardware.state import Hardware
@@ -98,7 +98,7 @@ class Impairment(FullPrecisionModule, Rebuildable):
 
     def train(self, mode: bool = True) -> Self:
         """As for any module, but a frozen dataclass allows no plain assignment."""
-        vars(self)["training"] = mode
+        object.__setattr__(self, "training", mode)
         for child in self.children():
             child.train(mode)
         return self
@@ -111,3 +111,12 @@ class Impairment(FullPrecisionModule, Rebuildable):
 
     def _ranges(self) -> dict[str, Range]:
         return {name: value for name, value in vars(self).items() if isinstance(value, Range)}
+
+
+def check_impairment(impairment: Impairment) -> None:
+    """Refuse one that has no place in the chain, or that torch cannot hold."""
+    name = type(check_kind("", impairment, Impairment, "RappAmplifier()")).__name__
+    if not isinstance(getattr(impairment, "stage", None), Stage):
+        raise InputError(f"{name} must set stage, as in Stage.AFTER_TX_MIXER")
+    if type(impairment).__hash__ is None:
+        raise InputError(f"{name} is a dataclass, so it must be frozen")

@@ -1,18 +1,33 @@
-"""What else a cheap radio does to the signal. Each setting is a number or a range [low, high]."""
+"""The oscillators: carrier offset and phase noise, and their unknowns."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from afdm_torch.core.errors import check_field
 from afdm_torch.core.seeding import normal
+from afdm_torch.core.tensors import constant
+from afdm_torch.hardware.device import Device, Modulated, products_of
 from afdm_torch.hardware.impairment import Impairment, Setting, Stage, check_setting
+from afdm_torch.hardware.piece import Piece
 from afdm_torch.hardware.state import Hardware
-from afdm_torch.phy.samples import phasor
+from afdm_torch.phy.samples import (
+    phasor,
+)
+
+# Trained weights rely on this prior.
+_OFFSET_SPREAD, _LINEWIDTH, _PHASE_TERMS = 0.06, 0.01, 24
+
+
+def offset_phasor(offset: Tensor, size: int) -> Tensor:
+    """e^(−j2πνn/N) over a frame, for offsets ν, `[..., 1]`."""
+    return phasor(offset * torch.arange(size).to(offset) * (-2 * math.pi / size))
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,7 +39,7 @@ class CarrierOffset(Impairment):
     commutes = True
 
     def __post_init__(self) -> None:
-        vars(self).update(offset=check_setting("offset", self.offset, -100, 100))
+        check_field(self, "offset", check_setting, -100, 100)
 
     def forward(self, samples: Tensor, drawn: Tensor, size: int) -> Tensor:
         time = torch.arange(size - samples.shape[-1], size, dtype=drawn.dtype, device=drawn.device)
@@ -47,7 +62,7 @@ class PhaseNoise(Impairment):
     commutes = True
 
     def __post_init__(self) -> None:
-        vars(self).update(linewidth=check_setting("linewidth", self.linewidth, 0, 100))
+        check_field(self, "linewidth", check_setting, 0, 100)
 
     def draw(self, frames: int, length: int, generator: torch.Generator) -> Tensor:
         walk = pad(normal(frames, length - 1, generator=generator).cumsum(-1), (1, 0))
@@ -62,3 +77,54 @@ class PhaseNoise(Impairment):
     def _phase(self, drawn: Tensor, size: int) -> Tensor:
         step = (2 * math.pi * self.setting("linewidth", drawn) / size) ** 0.5
         return (drawn - drawn[..., -size, None]) * step
+
+
+@dataclass(frozen=True)
+class OscillatorPiece(Piece):
+    """A phase for each sample of the frame."""
+
+    angle: Tensor
+
+    def __call__(self, samples: Tensor) -> Tensor:
+        return samples * self._back.conj()
+
+    def undo(self, stream: Tensor) -> Tensor:
+        return stream[..., -self.angle.shape[-1] :] * self._back
+
+    def refer_to_input(self, changes: Tensor, output: Tensor) -> Tensor:
+        return changes * self._back[..., None, :]
+
+    @cached_property
+    def _back(self) -> Tensor:
+        return phasor(-self.angle)
+
+
+class UnknownOscillator(Device):
+    """A carrier offset, and the first Karhunen–Loève terms of a phase that walks from 0."""
+
+    stage, unknowns = Stage.BEFORE_RX_MIXER, 1 + _PHASE_TERMS
+
+    def at(self, values: Tensor, size: int) -> OscillatorPiece:
+        return OscillatorPiece(values @ _phase_shapes(size, values.dtype, values.device))
+
+    def sensitivities(self, piece: Piece, entering: Tensor) -> Modulated:
+        kind = entering.shape[-1], entering.dtype.to_real(), entering.device
+        return Modulated(1j * entering, _phase_shapes(*kind), _phase_pairs(*kind))
+
+    def reveal(self, hardware: Hardware, drawn: Tensor, size: int) -> Hardware:
+        walk = drawn[..., 1:] @ _phase_shapes(size, drawn.dtype, drawn.device)[1:]
+        return replace(hardware, phase=walk, carrier_offset=_OFFSET_SPREAD * drawn[..., :1])
+
+
+@constant
+def _phase_shapes(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """`[1 + terms, N]`."""
+    time = torch.arange(size, dtype=torch.float64) / size
+    rates = (torch.arange(_PHASE_TERMS, dtype=torch.float64)[:, None] + 0.5) * math.pi
+    walk = math.sqrt(4 * math.pi * _LINEWIDTH) * torch.sin(rates * time) / rates
+    return torch.cat([-2 * math.pi * _OFFSET_SPREAD * time[None], walk]).to(device, dtype)
+
+
+@constant
+def _phase_pairs(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return products_of(_phase_shapes(size, dtype, device))

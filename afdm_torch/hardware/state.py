@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -34,6 +35,8 @@ class Hardware:
     """d, `[..., 1]`."""
     converter_noise: Tensor
     """The ADC's error over the received power, `[..., 1]`."""
+    devices: tuple[tuple[Any, Tensor], ...] = ()
+    """Each `Device` of your own, with the values of its unknowns, `[..., unknowns]`."""
 
     @classmethod
     def ideal(cls, like: Tensor) -> Hardware:

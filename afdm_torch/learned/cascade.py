@@ -7,8 +7,7 @@ from torch import nn
 from torch.nn.functional import pad
 
 from afdm_torch.core.errors import check_integer
-from afdm_torch.hardware.mixer import IQImbalance
-from afdm_torch.hardware.radios import MAX_FILTER_TAPS
+from afdm_torch.hardware.mixer import MAX_FILTER_TAPS, IQImbalance
 from afdm_torch.link.observation import Knows, Observation
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.receivers.iterative.joint import mixers

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from afdm_torch.core.describing import plain
 from afdm_torch.core.errors import InputError
 from afdm_torch.core.storage import atomic_path, check_format_version
+from afdm_torch.receivers.matching import is_of_frame_format
 
 FORMAT_KEY = "afdm_torch"
 FORMAT_VERSION = 2
@@ -43,13 +44,8 @@ class Checkpoint:
 
     def load_into(self, receiver: nn.Module) -> None:
         """Copy the receiver's weights. Those of its frame format are the transmitter's."""
-        shared = {k: v for k, v in receiver.state_dict().items() if _is_of_frame_format(k)}
+        shared = {k: v for k, v in receiver.state_dict().items() if is_of_frame_format(k)}
         load_weights(receiver, self.weights | shared, self.model)
-
-
-def own_weights(receiver: nn.Module) -> dict[str, Tensor]:
-    """A receiver's weights, without those that it shares with the transmitter."""
-    return {k: v for k, v in receiver.state_dict().items() if not _is_of_frame_format(k)}
 
 
 def load_weights(module: nn.Module, weights: Mapping[str, Tensor], owner: str) -> None:
@@ -65,10 +61,6 @@ def _storable(values: Mapping[str, Any]) -> dict[str, Any]:
     others = {name: one for name, one in values.items() if name not in ("weights", "transmitter")}
     weights = {name: tensor.detach().cpu().clone() for name, tensor in values["weights"].items()}
     return {"weights": weights} | plain(others)
-
-
-def _is_of_frame_format(key: str) -> bool:
-    return "frame_format" in key.split(".")
 
 
 def write_checkpoint(path: Path, content: Mapping[str, Any]) -> None:
@@ -125,6 +117,6 @@ def _from_version_1(checkpoint: Checkpoint) -> Checkpoint:
     shared = {k: v for k, v in checkpoint.weights.items() if k.startswith("frame_format.")}
     return replace(
         checkpoint,
-        weights={k: v for k, v in checkpoint.weights.items() if not _is_of_frame_format(k)},
+        weights={k: v for k, v in checkpoint.weights.items() if not is_of_frame_format(k)},
         transmitter={"weights": shared, "predistorters": [], "places": []} if shared else {},
     )

@@ -10,17 +10,19 @@ import torch
 from torch import Tensor, nn
 
 from afdm_torch.core.errors import check_integer
+from afdm_torch.hardware.device import Device
 from afdm_torch.link.observation import Observation
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.samples import mean_energy
 from afdm_torch.receivers.base import Detection
 from afdm_torch.receivers.front_end.blind import BlindFrontEnd, Fit
 from afdm_torch.receivers.front_end.classical import ITERATIONS
-from afdm_torch.receivers.front_end.controls import GROUPS, NAMES
-from afdm_torch.receivers.front_end.loop import Pass, State
+from afdm_torch.receivers.front_end.controls import NAMES
+from afdm_torch.receivers.front_end.devices import GROUPS
+from afdm_torch.receivers.front_end.loop import Iteration, State
 from afdm_torch.receivers.front_end.schedules import scheduled, tuned_schedule
 
-_SHARED, _OF_A_PASS = 7, 12 + 2 * len(GROUPS)
+_SHARED, _OF_AN_ITERATION = 7, 12 + 2 * len(GROUPS)
 _MISLEADING_DB = 4.0
 
 
@@ -43,12 +45,15 @@ class LearnedFrontEnd(BlindFrontEnd):
         layers: int = ITERATIONS,
         width: int = 64,
         without: Sequence[str] = (),
+        devices: Sequence[Device] = (),
     ) -> None:
-        super().__init__(frame_format, layers, without, "layers")
+        super().__init__(frame_format, layers, without, devices, "layers")
         width = check_integer("width", width, 1, 2048)
         self.schedule = nn.Parameter(tuned_schedule("blind", frame_format))
         self.prior = nn.Parameter(torch.zeros(2, self.count))
-        self.read = nn.Sequential(nn.Linear(_SHARED + len(GROUPS) + _OF_A_PASS, width), nn.SiLU())
+        self.read = nn.Sequential(
+            nn.Linear(_SHARED + len(GROUPS) + _OF_AN_ITERATION, width), nn.SiLU()
+        )
         self.recur = nn.GRUCell(width, width)
         self.write = nn.Linear(2 * width, len(NAMES), bias=False)
         nn.init.zeros_(self.write.weight)
@@ -64,7 +69,7 @@ class LearnedFrontEnd(BlindFrontEnd):
         return super().receive(observation)
 
     def steer(
-        self, iteration: int, state: State, seen: Pass | None, fit: Fit | None
+        self, iteration: int, state: State, seen: Iteration | None, fit: Fit | None
     ) -> tuple[Tensor, Tensor]:
         precision = self.write.weight.dtype
         read = self.read(self._features(iteration, state, seen, fit).to(precision))
@@ -73,7 +78,9 @@ class LearnedFrontEnd(BlindFrontEnd):
         return settings + scheduled(self.schedule, iteration, seen, state.thermal), memory
 
     @torch.no_grad()
-    def _features(self, iteration: int, state: State, seen: Pass | None, fit: Fit | None) -> Tensor:
+    def _features(
+        self, iteration: int, state: State, seen: Iteration | None, fit: Fit | None
+    ) -> Tensor:
         """Ratios of frame averages, so that the weights depend on neither scale nor waveform."""
         thermal, noise, power = state.thermal, state.noise, state.power
         members, size = self.membership.to(thermal).mT, self.frame_format.size
@@ -91,8 +98,8 @@ class LearnedFrontEnd(BlindFrontEnd):
             _log(0.1 + state.values.square() @ members / members.sum(0).clamp_min(1)) * 2,
         ]
         if seen is None or fit is None:
-            return torch.cat([*shared, thermal.new_zeros(len(thermal), _OF_A_PASS)], -1)
-        doubt = seen.decided.variance
+            return torch.cat([*shared, thermal.new_zeros(len(thermal), _OF_AN_ITERATION)], -1)
+        variance = seen.decided.variance
         ratios = [
             fit.residual / noise,
             fit.remaining / noise,
@@ -101,8 +108,8 @@ class LearnedFrontEnd(BlindFrontEnd):
             seen.misfit.square(),
             seen.step.frame_variance * 30,
             state.prior.variance * 30,
-            100 * doubt + 1e-3,
-            (doubt + 1e-4) / (state.decided.variance + 1e-4),
+            100 * variance + 1e-3,
+            (variance + 1e-4) / (state.decided.variance + 1e-4),
             300 * seen.movement + 1e-3,
             seen.step.correction.error.mean(-1, keepdim=True),
             1 + seen.channel_error / noise,

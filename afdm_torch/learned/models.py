@@ -13,13 +13,15 @@ import torch
 from afdm_torch.core.data_folders import CHECKPOINT_FOLDER
 from afdm_torch.core.describing import versions
 from afdm_torch.core.errors import InputError, did_you_mean, match_choice, under_key
-from afdm_torch.learned.cascade import LearnedCascade
-from afdm_torch.learned.checkpoints import (
-    Checkpoint,
-    own_weights,
-    read_checkpoint,
-    write_checkpoint,
+from afdm_torch.core.rebuilding import (
+    builder_for,
+    rebuild,
+    settable_arguments,
+    stored_value,
+    unregistered,
 )
+from afdm_torch.learned.cascade import LearnedCascade
+from afdm_torch.learned.checkpoints import Checkpoint, read_checkpoint, write_checkpoint
 from afdm_torch.learned.front_end import LearnedFrontEnd
 from afdm_torch.learned.resnet import LearnedResNet
 from afdm_torch.learned.training_range import departures
@@ -29,14 +31,7 @@ from afdm_torch.learned.vamp import LearnedVAMP
 from afdm_torch.link.link import Link
 from afdm_torch.link.source import FrameSource, Simulation, as_source
 from afdm_torch.receivers.base import Receiver, TrainedOn, uncompiled
-from afdm_torch.receivers.matching import check_receiver, source_for
-from afdm_torch.receivers.rebuilding import (
-    builder_for,
-    rebuild,
-    shipped_class,
-    stored_arguments,
-    unregistered,
-)
+from afdm_torch.receivers.matching import check_receiver, own_weights, source_for
 
 MODELS: dict[str, type[Receiver]] = {
     "learned_cascade": LearnedCascade,
@@ -78,11 +73,11 @@ def checkpoint_of(
     built_in = {model: known for known, model in MODELS.items()}
     return Checkpoint(
         built_in.get(type(receiver)) or name or type(receiver).__name__,
-        stored_arguments(receiver),
+        stored_value(settable_arguments(receiver)),
         own_weights(receiver),
         source.fixed().describe(),
         [min(snr_db), max(snr_db)] if snr_db else [],
-        training | {"versions": versions()},
+        training | {"versions": versions(), "status": _status(receiver)},
         stored_transmitter(source.transmitter),
     )
 
@@ -150,12 +145,14 @@ def load_receiver(
     checkpoint: str | Path,
     link: Link | FrameSource,
     models: Mapping[str, Callable[..., Any]] | None = None,
+    **arguments: Any,
 ) -> Receiver:
     """Rebuild a trained receiver for `link`, from a file or a shipped name.
 
     `models` maps the names of your own receivers and parts to their classes. Weights for another
     constellation are refused, and a link outside the training range gets a warning. A transmitter
-    that was trained too is in `receiver.trained_on`; `link` stays as it is.
+    that was trained too is in `receiver.trained_on`; `link` stays as it is. `arguments` replace
+    stored ones, as in `devices=[...]`.
 
     >>> from afdm_torch import Link
     >>> type(load_receiver("learned_unfolded", Link())).__name__
@@ -163,9 +160,7 @@ def load_receiver(
     """
     source, models = as_source(link), models or {}
     stored, description = find_checkpoint(checkpoint, source), source.fixed().describe()
-    build = (
-        MODELS.get(stored.model) or builder_for(stored.model, models) or shipped_class(stored.model)
-    )
+    build = MODELS.get(stored.model) or builder_for(stored.model, models)
     if build is None:
         raise InputError(f"{checkpoint} {unregistered('model', stored.model)}")
     if not _serves(stored, description):
@@ -178,12 +173,17 @@ def load_receiver(
         transmitter = restored_transmitter(stored, source, models)
     frame_format = (transmitter or source).frame_format
     try:
-        receiver = rebuild(build, stored.arguments, frame_format, models, frame_format)
+        receiver = rebuild(build, stored.arguments | arguments, frame_format, models, frame_format)
     except InputError as error:
         raise InputError(f"{checkpoint} does not fit the model '{stored.model}': {error}") from None
     if any(weights.dtype == torch.float64 for weights in stored.weights.values()):
         receiver.double()
     stored.load_into(receiver)
+    status = stored.training.get("status", {})
+    if status.get("advantage"):
+        receiver.advantage = status["advantage"]
+    if status.get("is_calibrated") and receiver.needs_calibration:
+        receiver.needs_calibration = False
     snr_db = (min(stored.snr_db), max(stored.snr_db)) if stored.snr_db else None
     receiver.trained_on = TrainedOn(snr_db, stored.link.get("data"), transmitter)
     if outside := _departures(stored, description):
@@ -191,6 +191,15 @@ def load_receiver(
             f"{checkpoint} is outside its training range: {'; '.join(outside)}", stacklevel=2
         )
     return receiver.eval()
+
+
+def _status(receiver: Receiver) -> dict[str, Any]:
+    """What calibration sets beside the weights. One that is not in buffers must be done anew."""
+    is_stored = any(name in receiver.state_dict() for name, _ in receiver.named_buffers("", False))
+    return {
+        "advantage": vars(receiver).get("advantage"),
+        "is_calibrated": is_stored and not receiver.needs_calibration,
+    }
 
 
 def _departures(checkpoint: Checkpoint, link: Mapping[str, Any]) -> list[str]:

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from afdm_torch.core.errors import check_integer, check_number
 from afdm_torch.core.tensors import cast, map_tensors
 from afdm_torch.hardware.amplifier import RappAmplifier
-from afdm_torch.hardware.radios import Mixer, Radios
+from afdm_torch.hardware.mixer import Mixer
+from afdm_torch.hardware.radios import Radios
 from afdm_torch.link.transmitter import Predistorter
 from afdm_torch.phy.samples import energy, interpolate, magnitude, phasor
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from afdm_torch.hardware.radios import Mixer
+from afdm_torch.hardware.mixer import Mixer
 
 Description = Mapping[str, Any]
 

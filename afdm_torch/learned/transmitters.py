@@ -10,12 +10,12 @@ import torch
 from torch import nn
 
 from afdm_torch.core.errors import InputError
+from afdm_torch.core.rebuilding import Builders, rebuild_part, stored_value
 from afdm_torch.learned.checkpoints import Checkpoint, load_weights
 from afdm_torch.link.source import FrameSource, Simulation
 from afdm_torch.link.transmitter import Transmitter
 from afdm_torch.phy.constellation import Constellation
 from afdm_torch.phy.frame_format import FrameFormat
-from afdm_torch.receivers.rebuilding import Builders, rebuild_part, stored_value
 
 POINTS_KEY = "frame_format.constellation.coordinates"
 _WAVEFORM = "frame_format.waveform."

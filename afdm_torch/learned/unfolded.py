@@ -100,7 +100,7 @@ def _read(evidence: Evidence) -> tuple[Tensor, Tensor, Tensor]:
     # Steps are read against what noise alone would give, and as they are.
     significance = 4 * (total / guess.noise).sqrt()
     steps = torch.cat([newton, evidence.whitened_scores()], -1)
-    doubt = evidence.posterior.variance.mean(-1, keepdim=True)
+    symbol_variance = evidence.posterior.variance.mean(-1, keepdim=True)
     ratios = [
         guess.noise / evidence.thermal_noise,
         1 + evidence.channel_error / guess.noise,
@@ -110,7 +110,7 @@ def _read(evidence: Evidence) -> tuple[Tensor, Tensor, Tensor]:
         step.frame_variance,
         step.frame_variance * power / guess.noise,
         evidence.prior.variance,
-        doubt + 1e-4,
+        symbol_variance + 1e-4,
         mean_energy(step.residual) / (evidence.prior.variance * power + guess.noise),
     ]
     features = torch.cat(

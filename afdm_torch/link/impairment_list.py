@@ -8,8 +8,10 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor, nn
 
-from afdm_torch.core.errors import InputError, check_kind
-from afdm_torch.hardware.impairment import Impairment, Stage
+from afdm_torch.core.errors import InputError, under_key
+from afdm_torch.hardware.converter import ADC
+from afdm_torch.hardware.device import Device, in_transmitter
+from afdm_torch.hardware.impairment import Impairment, Stage, check_impairment
 from afdm_torch.hardware.state import Hardware
 from afdm_torch.link.transmitter import is_predistorter
 
@@ -47,10 +49,29 @@ class ImpairmentList(nn.ModuleList):
 
     def reveal(self, drawn: tuple[Tensor, ...], like: Tensor) -> Hardware | None:
         """All of them as a genie is told them, for frames `like`; None if one cannot be told."""
+        # A genie takes users' devices to act behind the other hardware of their stage.
+        modelled = [one for one in self if not isinstance(one, ADC)]
+        if any(
+            first.stage == second.stage and not (first.commutes and second.commutes)
+            for first, second in itertools.combinations(modelled, 2)
+            if isinstance(first, Device) and not isinstance(second, Device)
+        ):
+            return None
         hardware: Hardware | None = Hardware.ideal(like)
         for impairment, own in zip(self, drawn, strict=True):
             hardware = hardware and impairment.reveal(hardware, own, like.shape[-1])
         return hardware
+
+    def check(self, size: int) -> None:
+        """Refuse a device that receivers would model wrongly."""
+        with under_key("impairments"):
+            for one in self:
+                if isinstance(one, Device):
+                    one.check(size)
+
+    def tx_memory(self) -> int:
+        """How many earlier samples reach the output of the transmitter's devices."""
+        return sum(one.memory for one in self if isinstance(one, Device) and in_transmitter(one))
 
     def without_predistorters(self) -> list[Impairment]:
         """Those that are the radios' own."""
@@ -61,12 +82,10 @@ def _in_signal_order(impairments: Iterable[Impairment]) -> list[Impairment]:
     """By stage, then as listed. Neighbours that commute go by name, so that they draw alike."""
     if not isinstance(impairments, Iterable) or isinstance(impairments, str):
         raise InputError("must be a list, such as [RappAmplifier()]", "impairments")
-    listed = [check_kind("impairments", one, Impairment, "RappAmplifier()") for one in impairments]
-    for name, one in ((type(one).__name__, one) for one in listed):
-        if not isinstance(getattr(one, "stage", None), Stage):
-            raise InputError(f"{name} must set stage, as in Stage.AFTER_TX_MIXER", "impairments")
-        if type(one).__hash__ is None:
-            raise InputError(f"{name} is a dataclass, so it must be frozen", "impairments")
+    listed = list(impairments)
+    with under_key("impairments"):
+        for one in listed:
+            check_impairment(one)
     runs = itertools.groupby(
         sorted(listed, key=lambda one: one.stage), lambda one: (one.stage, one.commutes)
     )

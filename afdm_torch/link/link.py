@@ -6,18 +6,23 @@ import copy
 import math
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
-from functools import cached_property
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from afdm_torch.channels.models import ChannelModel, DoublySelectiveChannel, Paths, checked_paths
+from afdm_torch.channels.models import (
+    ChannelModel,
+    DoublySelectiveChannel,
+    Paths,
+    checked_paths,
+    warn_unless_unit_power,
+)
 from afdm_torch.channels.taps import Taps, convolve
 from afdm_torch.core.errors import InputError, check_integer, check_kind, check_number, under_key
 from afdm_torch.core.seeding import normal, seeded_generator
-from afdm_torch.core.tensors import FullPrecisionModule, cast, evaluation_mode
+from afdm_torch.core.tensors import FullPrecisionModule, cast, evaluation_mode, shallow_copy
 from afdm_torch.hardware.impairment import Impairment, Stage
 from afdm_torch.hardware.mixer import IQImbalance
 from afdm_torch.hardware.radios import Radios
@@ -96,11 +101,13 @@ class Link(FullPrecisionModule):
             "radios", radios or Radios.paper(), Radios, "Radios.random()"
         )
         self.impairments = ImpairmentList(impairments)
+        self.impairments.check(waveform.size)
         self.code = code
         for key, part, kind in (("code", code, LDPC), ("pilots", pilots, Pilots)):
             if part is not None:
                 check_kind(key, part, kind, f"{kind.__name__}()")
-        self.prefix_length = self.channel.max_delay + self.radios.tx.memory + self.radios.rx.memory
+        memory = self.radios.tx.memory + self.impairments.tx_memory() + self.radios.rx.memory
+        self.prefix_length = self.channel.max_delay + memory
         self._kept_prefix = self.prefix_length if self.radios.rx.memory else 0
         self.frame_taps = waveform.size * (self.prefix_length + 1)
         constellation = (
@@ -112,11 +119,11 @@ class Link(FullPrecisionModule):
                 "waveform.size",
             )
         waveform = waveform.fitted_to(self.channel.max_delay, self.channel.max_doppler)
-        with under_key("waveform"):
-            waveform.check()
-        with under_key("csi"):
-            layout = None if pilots is None else pilots.layout(waveform, self.channel)
-        self.frame_format = FrameFormat(waveform, constellation, layout)
+        self.frame_format = FrameFormat(waveform, constellation)  # which checks the waveform
+        if pilots is not None:
+            with under_key("csi"):
+                layout = pilots.layout(waveform, self.channel)
+            self.frame_format = FrameFormat(waveform, constellation, layout)
         self.message_length = self.frame_format.bits_per_frame
         if code is not None:
             self.message_length = code.message_length(self.frame_format.bits_per_frame)
@@ -125,6 +132,8 @@ class Link(FullPrecisionModule):
         # Real and empty, so that casts reach the link without dropping an imaginary part.
         self.register_buffer("_precision", torch.zeros(0), persistent=False)
         self._held: _HeldPower | None = None
+        self._probe: Realisation | None = None
+        warn_unless_unit_power(self.channel, waveform.size)
 
     @property
     def device(self) -> torch.device:
@@ -324,10 +333,8 @@ class Link(FullPrecisionModule):
         impairments: list[Impairment],
         held: _HeldPower | None = None,
     ) -> Link:
-        link = copy.copy(self)
-        vars(link).update(_modules=dict(self._modules), _buffers=dict(self._buffers), _held=held)
-        vars(link).pop("_probe", None)
-        link.frame_format = frame_format
+        link = shallow_copy(self)
+        link.frame_format, link._held, link._probe = frame_format, held, None
         link.impairments = ImpairmentList(impairments)
         return link
 
@@ -353,13 +360,11 @@ class Link(FullPrecisionModule):
         return self._impair(Stage.AFTER_TX_MIXER, realisation.tx(driven), realisation)
 
     def _power_probe(self) -> Realisation:
+        if self._probe is None:
+            frames = max(1, _POWER_PROBE_SAMPLES // self.frame_format.size)
+            with torch.inference_mode(False), torch.no_grad():
+                self._probe = self.draw(frames, seeded_generator(0, "power"))
         return cast(self._probe, self._precision.dtype, self.device)
-
-    @cached_property
-    def _probe(self) -> Realisation:
-        frames = max(1, _POWER_PROBE_SAMPLES // self.frame_format.size)
-        with torch.inference_mode(False), torch.no_grad():
-            return self.draw(frames, seeded_generator(0, "power"))
 
     def _encode(self, message: Tensor) -> Tensor:
         if self.code is None:

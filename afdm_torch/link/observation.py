@@ -65,8 +65,8 @@ class Observation:
     known_offset: Tensor | None = None
     """A carrier offset ν that synchronisation found and left in the samples, `[..., 1]`.
 
-    It turns them by e^(−j2πνn/N) ahead of the Rx mixer. Every receiver is told it, and
-    `ChannelEstimator` puts it into the taps.
+    It turns them by e^(−j2πνn/N) ahead of the Rx mixer. Every receiver follows it: it goes
+    into the taps, which `ChannelEstimator` fits or `channel` states without it.
     """
 
     @property

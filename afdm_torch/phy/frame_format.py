@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from afdm_torch.core.errors import check_kind, under_key
+from afdm_torch.core.rebuilding import Supplied
 from afdm_torch.core.tensors import FullPrecisionModule
 from afdm_torch.kernels.fusion.decorator import fused
 from afdm_torch.phy.constellation import Constellation, Gaussian
@@ -15,7 +16,7 @@ from afdm_torch.phy.pilots import PilotLayout
 from afdm_torch.phy.waveform import Waveform
 
 
-class FrameFormat(FullPrecisionModule):
+class FrameFormat(FullPrecisionModule, Supplied):
     """The waveform, the constellation and the pilots: all that a receiver is built from.
 
     Its methods work on whole frames of N symbols, of which only the data carry bits.

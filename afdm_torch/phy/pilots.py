@@ -60,8 +60,23 @@ class Pilots:
         pilots, reserved = waveform.pilot_pattern(
             channel.max_delay, guarded_doppler_bins(channel.max_doppler)
         )
-        is_data = torch.ones(waveform.size, dtype=torch.bool)
-        is_data[reserved] = False
+        name = f"{type(waveform).__name__}.pilot_pattern"
+        is_pilot, is_data = torch.zeros(2, waveform.size, dtype=torch.bool)
+        try:
+            is_pilot[pilots], is_data[:], is_data[reserved] = True, True, False
+        except IndexError as error:
+            raise InputError(f"{name} must return positions in the frame: {error}") from None
+        if not is_pilot.any() or (is_pilot & is_data).any():
+            raise InputError(
+                f"{name} must return some pilots, and list them again with their guards; "
+                f"of {is_pilot.sum()} pilots, {(is_pilot & is_data).sum()} lie on data"
+            )
+        powers = channel.tap_powers()
+        if powers.shape != (channel.max_delay + 1,) or not (powers >= 0).all() or not powers.any():
+            raise InputError(
+                f"{type(channel).__name__}.tap_powers must give each of {channel.max_delay + 1} "
+                f"taps a power, got {powers.tolist()}"
+            )
         if not is_data.any():
             raise InputError(
                 f"pilots and guards need {len(reserved)} symbols, which leaves no data in a frame "
@@ -70,7 +85,5 @@ class Pilots:
         displaced = float((~is_data).sum())
         energy = displaced if self.energy_db is None else 10 ** (self.energy_db / 10)
         symbols = torch.zeros(waveform.size, dtype=torch.complex128)
-        symbols[pilots] = (energy / len(pilots)) ** 0.5
-        return PilotLayout(
-            symbols, is_data.nonzero()[:, 0], channel.tap_powers(), channel.max_doppler, energy
-        )
+        symbols[is_pilot] = (energy / int(is_pilot.sum())) ** 0.5
+        return PilotLayout(symbols, is_data.nonzero()[:, 0], powers, channel.max_doppler, energy)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from afdm_torch.kernels.fusion.decorator import fused
 
@@ -69,3 +70,8 @@ def blend(start: Tensor, end: Tensor, share: Tensor) -> Tensor:
 def phasor(angle: Tensor) -> Tensor:
     """exp(j·angle), several times faster than a complex `exp`."""
     return torch.complex(angle.cos(), angle.sin())
+
+
+def delayed(samples: Tensor, lag: int) -> Tensor:
+    """With silence before the first sample."""
+    return pad(samples, (lag, -lag)) if lag < samples.shape[-1] else torch.zeros_like(samples)

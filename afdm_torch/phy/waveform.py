@@ -177,7 +177,7 @@ class Waveform(FullPrecisionModule):
             results = {probe.dtype: _result_dtype(method, probe) for probe in probes}
             if any(given != found for given, found in results.items()):
                 native = next((given for given, found in results.items() if found), torch.complex64)
-                vars(self)[name] = partial(_in_own_precision, self, name, native)
+                setattr(self, name, partial(_in_own_precision, self, name, native))
 
     def _pulses(self, positions: Tensor, device: torch.device | None = None) -> Tensor:
         """The samples of single symbols, `[len(positions), N]`."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import warnings
 from collections.abc import Sequence
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from afdm_torch.core.errors import InputError, check_choice, check_integer, check_number
-from afdm_torch.core.tensors import constant
+from afdm_torch.core.tensors import constant, shallow_copy
 from afdm_torch.phy.fourier import chirped_fft
 from afdm_torch.phy.samples import phasor
 from afdm_torch.phy.waveform import Waveform, guarded_doppler_bins
@@ -79,8 +78,8 @@ class AFDM(Waveform):
         fitted = self
         if self._derives_c1:
             # A copy keeps a subclass, and shares any other parameters.
-            fitted, c1 = copy.copy(self), self._c1_for(max_doppler)
-            vars(fitted).update(_parameters=dict(self._parameters), _derives_c1=False)
+            fitted, c1 = shallow_copy(self), self._c1_for(max_doppler)
+            fitted._derives_c1 = False
             fitted.c1 = _parameter(c1) if isinstance(self.c1, Tensor) else c1
         spread, step = 2 * math.ceil(max_doppler) + 1, abs(2 * self.size * _plain(fitted.c1))
         if max_delay and not spread - 1e-6 <= step <= (self.size - spread) / max_delay + 1e-6:

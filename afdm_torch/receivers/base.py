@@ -3,30 +3,27 @@
 from __future__ import annotations
 
 import functools
-import inspect
-from collections.abc import Callable
-from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from afdm_torch.channels.taps import Taps
-from afdm_torch.core.arguments import Rebuildable
-from afdm_torch.core.errors import InputError, check_kind
+from afdm_torch.channels.taps import Taps, rotated
+from afdm_torch.core.errors import InputError
+from afdm_torch.core.rebuilding import Rebuildable
 from afdm_torch.core.tensors import FullPrecisionModule
 from afdm_torch.hardware.mixer import IQImbalance
+from afdm_torch.hardware.oscillator import offset_phasor
 from afdm_torch.hardware.state import Hardware
 from afdm_torch.link.observation import SIDE_INFORMATION, Frames, Knows, Observation
 from afdm_torch.link.transmitter import Transmitter
 from afdm_torch.phy.constellation import Gaussian
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.receivers.channel_estimation import ChannelEstimate, ChannelEstimator
-from afdm_torch.receivers.known_offset import offset_of, working_at
+from afdm_torch.receivers.guards import enter, guard, is_at_work
 
 _CHANNEL_REFINEMENTS = 2
-_at_work: ContextVar[tuple[int, ...]] = ContextVar("receivers_at_work", default=())
 
 
 @dataclass(frozen=True)
@@ -58,65 +55,6 @@ class TrainedOn:
     """The transmitter that it learned with, which sends its frames in an evaluation."""
 
 
-def _entrance(method: Callable[..., Any]) -> Callable[..., Any]:
-    """Hand `method` only what the receiver declares. Its calls to itself pass as they are."""
-
-    @functools.wraps(method)
-    def guarded(self: Receiver, *arguments: Any, **keywords: Any) -> Any:
-        return _enter(self, method, arguments, keywords)
-
-    vars(guarded)["guards"] = method
-    return guarded
-
-
-def _enter(
-    receiver: Receiver,
-    method: Callable[..., Any],
-    arguments: tuple[Any, ...],
-    keywords: dict[str, Any],
-) -> Any:
-    # Apart from `guarded`, which Ray pickles with a user's class.
-    at_work = _at_work.get()
-    # The observation comes first, by position or under whatever name a subclass gave it.
-    observation = next(iter((*arguments, *keywords.values())), None)
-
-    def call(handed: Observation) -> Any:
-        if arguments:
-            return method(receiver, handed, *arguments[1:], **keywords)
-        return method(receiver, **keywords | {next(iter(keywords)): handed})
-
-    if id(receiver) in at_work and not isinstance(observation, Observation):
-        return method(receiver, *arguments, **keywords)  # a subclass's own helper of that name
-    observation = check_kind(
-        type(receiver).__name__, observation, Observation, "frames.observation"
-    )
-    # An observation that a receiver builds for another one keeps the offset.
-    offset = offset_of(observation.samples, observation.known_offset)
-    if offset is not observation.known_offset:
-        observation = replace(observation, known_offset=offset)
-    with working_at(offset):
-        if id(receiver) in at_work:
-            return call(observation)
-        token = _at_work.set((*at_work, id(receiver)))
-        try:
-            return call(_admitted(receiver, observation))
-        finally:
-            _at_work.reset(token)
-
-
-def _calibration(method: Callable[..., Any]) -> Callable[..., Any]:
-    """Let the channel fits of `calibrate` know the frames' offset."""
-
-    @functools.wraps(method)
-    def informed(self: Receiver, *arguments: Any, **keywords: Any) -> Any:
-        # A subclass's `calibrate` may be its own, and take anything.
-        given = (one for one in (*arguments, *keywords.values()) if isinstance(one, Frames))
-        with working_at(next((frames.observation.known_offset for frames in given), None)):
-            return method(self, *arguments, **keywords)
-
-    return informed
-
-
 class Receiver(FullPrecisionModule, Rebuildable):
     """A module from an `Observation` to LLRs, ln P(1)/P(0), `[..., bits_per_frame]`.
 
@@ -134,13 +72,7 @@ class Receiver(FullPrecisionModule, Rebuildable):
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        for name in ("forward", "receive", "detect"):
-            method = getattr(cls, name)
-            # `wraps` copies the mark, so a decorator around a guarded method has it too.
-            if getattr(method, "guards", 0) is not getattr(method, "__wrapped__", None):
-                setattr(cls, name, _entrance(method))
-        if inspect.isfunction(vars(cls).get("calibrate")):
-            cls.calibrate = _calibration(cls.calibrate)  # type: ignore[method-assign]
+        guard(cls, _admit)
 
     def __init__(self, frame_format: FrameFormat) -> None:
         super().__init__()
@@ -150,21 +82,17 @@ class Receiver(FullPrecisionModule, Rebuildable):
             )
         self.frame_format = frame_format
 
-    @_entrance
     def __call__(self, observation: Observation) -> Tensor:
         return super().__call__(observation)
 
-    @_entrance
     def forward(self, observation: Observation) -> Tensor:
         """Return the LLRs."""
         return self.receive(observation).llrs
 
-    @_entrance
     def receive(self, observation: Observation) -> Detection:
         """Implement this instead of `forward` to report estimates too. Callers use `detect`."""
         raise NotImplementedError(f"{type(self).__name__} must implement forward or receive")
 
-    @_entrance
     def detect(self, observation: Observation) -> Detection:
         """Like a call, but return the symbols and the estimates too, where there are any."""
         has_forward = type(self).forward is not Receiver.forward
@@ -189,7 +117,8 @@ class Receiver(FullPrecisionModule, Rebuildable):
         self, observation: Observation
     ) -> tuple[IQImbalance | None, IQImbalance | None]:
         """The Tx and Rx mixers that `acquire_channel` allows for: by default the told ones."""
-        return observation.tx, observation.rx
+        told = observation if is_at_work(self) else observation.restricted_to(self.knows)
+        return told.tx, told.rx
 
     def acquire_channel(self, observation: Observation) -> Observation:
         """With pilots: add an estimated channel, and its error to the noise variance.
@@ -197,13 +126,15 @@ class Receiver(FullPrecisionModule, Rebuildable):
         The estimate is refined with the receiver's own soft decisions. A receiver that estimates
         as it goes, or leaves that to one inside it, returns the observation as it is.
         """
-        if id(self) not in _at_work.get():  # called from outside: as `forward` would get it
-            return _enter(self, lambda _, admitted: admitted, (observation,), {})
+        if not is_at_work(self):  # called from outside: as `forward` would get it
+            return enter(self, _admit, observation, lambda admitted: admitted)
         tx, rx = self.assumed_radios(observation)
         samples, noise = observation.undo_rx(rx), observation.noise_variance
         symbols = None
         for remaining in reversed(range(_CHANNEL_REFINEMENTS + 1)):
-            channel, error, _ = self.fit_channel(samples, symbols, noise, tx)
+            channel, error, _ = self.fit_channel(
+                samples, symbols, noise, tx, known_offset=observation.known_offset
+            )
             acquired = replace(observation, channel=channel, noise_variance=noise + error)
             if remaining:
                 with torch.no_grad():
@@ -228,18 +159,31 @@ class Receiver(FullPrecisionModule, Rebuildable):
         return ChannelEstimator(self.frame_format)
 
 
-def _admitted(receiver: Receiver, observation: Observation) -> Observation:
-    frame_format = receiver.frame_format
-    if observation.samples.shape[-1] != frame_format.size:
+def declared_part(receiver: Receiver, observation: Observation) -> Observation:
+    """What the receiver declares of an observation, with any known offset in a told channel."""
+    size = receiver.frame_format.size
+    if observation.samples.shape[-1] != size:
         raise InputError(
-            f"the receiver was built for frames of {frame_format.size} samples, "
+            f"the receiver was built for frames of {size} samples, "
             f"got {observation.samples.shape[-1]}"
         )
     check_provided(receiver, observation.provides)
     observation = observation.restricted_to(needs_of(receiver))
-    if frame_format.pilots is None or Knows.CHANNEL not in receiver.knows:
+    if observation.channel is None or observation.known_offset is None:
+        return observation
+    channel = rotated(observation.channel, offset_phasor(observation.known_offset, size))
+    return replace(observation, channel=channel, known_offset=None)
+
+
+def _admit(receiver: Receiver, observation: Observation) -> Observation:
+    """What `forward` and `receive` get."""
+    observation = declared_part(receiver, observation)
+    if receiver.frame_format.pilots is None or Knows.CHANNEL not in receiver.knows:
         return observation
     return receiver.acquire_channel(observation)
+
+
+guard(Receiver, _admit)
 
 
 def needs_of(receiver: Receiver) -> Knows:

@@ -8,17 +8,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from afdm_torch.channels.taps import Taps, convolve
+from afdm_torch.channels.taps import Taps, convolve, rotated
 from afdm_torch.core.errors import InputError
 from afdm_torch.core.seeding import seeded_generator, uniform
 from afdm_torch.core.tensors import cast, device_of
 from afdm_torch.hardware.mixer import IQImbalance
+from afdm_torch.hardware.oscillator import offset_phasor
 from afdm_torch.kernels.fusion.decorator import fused
 from afdm_torch.phy.constellation import Gaussian
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.samples import energy, phasor, scale
 from afdm_torch.receivers.chunking import in_chunks
-from afdm_torch.receivers.known_offset import offset_of
+from afdm_torch.receivers.guards import offset_of
 from afdm_torch.solvers.least_squares import echo_posterior, echoes
 
 _MAX_COEFFICIENTS = 256
@@ -82,10 +83,10 @@ class ChannelEstimator:
         has_decisions = symbols is not None
         symbols = symbols or self._format.prior(samples)
         spill = torch.zeros_like(noise) if tx is None else energy(tx.image).sum(-1, keepdim=True)
-        doubt = self._format.data(symbols.variance).mean(-1, keepdim=True)
+        variance = self._format.data(symbols.variance).mean(-1, keepdim=True)
         sent = self._stream(symbols.mean, tx)
-        noise = noise + doubt * spill
-        return self.given_sent(samples, sent, doubt, noise, has_decisions, known_offset)
+        noise = noise + variance * spill
+        return self.given_sent(samples, sent, variance, noise, has_decisions, known_offset)
 
     def given_sent(
         self,
@@ -102,13 +103,12 @@ class ChannelEstimator:
         """
         if (offset := offset_of(samples, known_offset)) is None:
             return self._fit(has_decisions, samples, sent, doubt, noise)
-        size = self._format.size
-        turn = phasor(offset * torch.arange(size).to(offset) * (-2 * math.pi / size)).to(samples)
+        turn = offset_phasor(offset, self._format.size).to(samples)
         taps, error, still = self._fit(has_decisions, samples * turn.conj(), sent, doubt, noise)
-        return ChannelEstimate(Taps(taps.direct * turn[..., None, :]), error, still * turn)
+        return ChannelEstimate(rotated(taps, turn), error, still * turn)
 
     def _fit(
-        self, has_decisions: bool, samples: Tensor, sent: Tensor, doubt: Tensor, noise: Tensor
+        self, has_decisions: bool, samples: Tensor, sent: Tensor, variance: Tensor, noise: Tensor
     ) -> ChannelEstimate:
         waveform = self._format.waveform
         shapes, basis, gains, powers, leakage = cast(
@@ -120,7 +120,7 @@ class ChannelEstimator:
         def solve(samples: Tensor, sent: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
             return echo_posterior(waveform, sent, shapes, samples, weights)
 
-        weights = _weights(noise, doubt, leakage)
+        weights = _weights(noise, variance, leakage)
         coefficients, variances = in_chunks(solve, shapes.numel(), samples, sent, weights)
         response = _expanded(coefficients.unflatten(-1, shapes.shape[:2]), gains, basis)
         error = (variances * powers).sum(-1, keepdim=True) + _MODEL_ERROR
@@ -158,8 +158,8 @@ def _expanded(coefficients: Tensor, gains: Tensor, basis: Tensor) -> Tensor:
 
 
 @fused
-def _weights(noise: Tensor, doubt: Tensor, leakage: Tensor) -> Tensor:
-    return (noise + _MODEL_ERROR + doubt * leakage).rsqrt()
+def _weights(noise: Tensor, variance: Tensor, leakage: Tensor) -> Tensor:
+    return (noise + _MODEL_ERROR + variance * leakage).rsqrt()
 
 
 @fused

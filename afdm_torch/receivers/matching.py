@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import torch
+from torch import Tensor, nn
 
 from afdm_torch.core.errors import InputError
+from afdm_torch.core.rebuilding import settable_arguments
 from afdm_torch.core.tensors import device_of
 from afdm_torch.link.observation import Knows
 from afdm_torch.link.source import FrameSource
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.receivers.base import Receiver, check_provided, uncompiled
-from afdm_torch.receivers.rebuilding import settable_arguments
 
 
 def source_for(receiver: Receiver, source: FrameSource) -> FrameSource:
@@ -34,11 +35,23 @@ def check_receiver(receiver: Receiver, source: FrameSource) -> None:
     if Knows.HARDWARE in receiver.knows and not source.tells_hardware():
         raise InputError(
             "must be told the hardware: a file needs the fields 'amplifier_gain', 'phase', "
-            "'carrier_offset' and 'dc', and each impairment of a link must implement `reveal`"
+            "'carrier_offset' and 'dc', and each impairment of a link must implement `reveal`, "
+            "with any Device listed last in its stage"
         )
     check_provided(receiver, source.provides | Knows.HARDWARE)
     if Knows.IDEAL_RADIOS in receiver.knows and not source.has_ideal_samples:
         raise InputError("needs the field 'ideal_samples', which these frames lack")
+
+
+def is_of_frame_format(key: str) -> bool:
+    """Whether a key of a receiver's weights is one that it shares with the transmitter."""
+    return "frame_format" in key.split(".")
+
+
+def own_weights(receiver: nn.Module) -> dict[str, Tensor]:
+    """The others, themselves and not copies."""
+    weights = receiver.state_dict(keep_vars=True)
+    return {key: tensor for key, tensor in weights.items() if not is_of_frame_format(key)}
 
 
 def twin_for(receiver: Receiver, frame_format: FrameFormat) -> Receiver:
@@ -49,9 +62,7 @@ def twin_for(receiver: Receiver, frame_format: FrameFormat) -> Receiver:
     with torch.random.fork_rng(devices=[]):
         twin = type(receiver)(frame_format, **settable_arguments(receiver))
     theirs = twin.state_dict()
-    for name, tensor in receiver.state_dict(keep_vars=True).items():
-        if "frame_format" in name.split("."):
-            continue
+    for name, tensor in own_weights(receiver).items():
         if name not in theirs or theirs[name].shape != tensor.shape:
             raise InputError(f"the weights {name} depend on the frame format", "other_links")
         owner, _, attribute = name.rpartition(".")

@@ -16,6 +16,7 @@ from torch import nn
 
 from afdm_torch.core.describing import plain, settings_of
 from afdm_torch.core.errors import under_key
+from afdm_torch.core.rebuilding import stored_value
 from afdm_torch.core.storage import exclusive_folder
 from afdm_torch.core.tensors import modes_kept
 from afdm_torch.evaluation.fingerprints import link_fingerprint
@@ -23,7 +24,6 @@ from afdm_torch.learned.checkpoints import read_checkpoint
 from afdm_torch.link.link import Link
 from afdm_torch.link.source import FrameSource
 from afdm_torch.receivers.base import Receiver, uncompiled
-from afdm_torch.receivers.rebuilding import stored_value
 from afdm_torch.training.data import FramesDataModule
 from afdm_torch.training.folder import RunFolder
 from afdm_torch.training.losses import Loss

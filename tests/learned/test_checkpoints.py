@@ -4,6 +4,7 @@ from dataclasses import replace
 import pytest
 import torch
 
+import afdm_torch as a
 from afdm_torch import (
     AFDM,
     OFDM,
@@ -119,3 +120,32 @@ def test_bad_files_get_a_clear_message_and_run_nothing(tmp_path):
         path.write_bytes(SHIPPED.read_bytes()[:length])
         with pytest.raises(InputError, match="truncated"):
             load_receiver(path, Link())
+
+
+@pytest.mark.parametrize("kind", [a.FIRCascade, a.FrontEndEM, a.LearnedFrontEnd])
+def test_a_calibration_and_its_label_are_saved(kind, tmp_path):
+    link = a.Link()
+    receiver, frames = kind(link.frame_format).eval(), frames_of(link, 16, 30)
+    blank = a.load_receiver(a.save_receiver(receiver, link, tmp_path / "a.ckpt"), link)
+    assert (blank.needs_calibration, blank.advantage) == (kind is a.FIRCascade, kind.advantage)
+    receiver.calibrate(frames)
+    loaded = a.load_receiver(a.save_receiver(receiver, link, tmp_path / "a.ckpt"), link)
+    assert not loaded.needs_calibration
+    assert loaded.knowledge() == "channel, calibrated on these radios"
+    assert torch.equal(loaded(frames.observation), receiver(frames.observation))
+
+
+@pytest.mark.parametrize("in_buffer", [True, False])
+def test_an_own_calibration_counts_as_done_only_if_it_is_in_the_file(in_buffer, tmp_path):
+    class Own(a.MMSE):
+        needs_calibration = True
+
+        def __init__(self, frame_format):
+            super().__init__(frame_format)
+            self.register_buffer("gain", torch.zeros(()), persistent=in_buffer)
+
+    link = a.Link()
+    receiver = Own(link.frame_format)
+    receiver.needs_calibration = False
+    loaded = a.load_receiver(a.save_receiver(receiver, link, tmp_path / "a"), link, {"Own": Own})
+    assert loaded.needs_calibration != in_buffer

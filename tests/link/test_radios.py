@@ -103,3 +103,10 @@ def test_phase_noise_has_the_lorentzian_coherence():
     turned = noise(torch.ones(20_000, 66) + 0j, noise.draw(20_000, 66, seeded_generator(0)), 64)
     expected = torch.exp(-math.pi * 0.2 * torch.arange(64) / 64)
     assert (turned[:, 2:].mean(0) - expected).abs().max() < 0.015
+
+
+@pytest.mark.parametrize("taps", [(1, 1), (1, 3), (3, 1), (2, 4)])
+def test_mixers_compose_whatever_their_memory(taps):
+    first, second = (IQImbalance(complex_noise(5, n), complex_noise(5, n)) for n in taps)
+    samples = complex_noise(5, 12)
+    torch.testing.assert_close(first.then(second)(samples), second(first(samples)))

@@ -14,6 +14,7 @@ sys.path.append(str(EXAMPLES))
 from my_channel import TwoRays  # noqa: E402
 from my_compensator import Compensated  # noqa: E402
 from my_detector import Turbo  # noqa: E402
+from my_device import Droop  # noqa: E402
 from my_impairment import Impulses  # noqa: E402
 from my_predistorter import Cubic  # noqa: E402
 from my_waveform import Hadamard  # noqa: E402
@@ -23,6 +24,28 @@ def example(name):
     settings = yaml.safe_load((EXAMPLES / f"{name}.yaml").read_text())
     settings.pop("_target_", None)
     return settings
+
+
+class Bending(a.Device):
+    """At any stage: a phase that grows with the power, and a gain that ripples."""
+
+    unknowns = 2
+
+    def __init__(self, stage):
+        super().__init__()
+        self.stage = stage
+
+    def _ripple(self, samples, drawn, size):
+        time = torch.arange(size - samples.shape[-1], size).to(drawn)
+        return (0.2 * drawn[:, 1, None] * torch.cos(time * 6 * torch.pi / size)).exp()
+
+    def forward(self, samples, drawn, size):
+        turned = samples * (0.05j * drawn[:, 0, None] * (samples * samples.conj())).exp()
+        return turned * self._ripple(samples, drawn, size)
+
+    def undo(self, samples, drawn, size):
+        turned = samples / self._ripple(samples, drawn, size)
+        return turned * (-0.05j * drawn[:, 0, None] * (turned * turned.conj())).exp()
 
 
 def measured_amplifier():
@@ -56,6 +79,7 @@ IMPAIRMENTS = {
     "inverse_predistorter": lambda: a.InversePredistorter(0.2, 1),
     "impulses": lambda: Impulses(0.05),
     "cubic": Cubic,
+    "droop": Droop,
 }
 RECEIVERS = {
     "mmse": a.MMSE,

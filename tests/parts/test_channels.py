@@ -1,6 +1,7 @@
 """What every channel model promises."""
 
 import json
+import warnings
 
 import pytest
 import torch
@@ -60,7 +61,7 @@ def test_a_profile_takes_its_size_from_each_link():
     [
         ({"max_delay": 2}, None, "delayed by 3 samples, outside the taps 0 to max_delay = 2"),
         ({"max_delay": 2.5}, None, "max_delay: must be a whole number"),
-        ({"amplitudes": torch.ones(2, 1, 1)}, None, r"must return \[4, P\]"),
+        ({"amplitudes": torch.ones(2, 1, 1)}, None, r"must return \[\d+, P\]"),
         ({"draw": lambda *_: None}, None, "must return Paths"),
     ],
 )
@@ -79,3 +80,20 @@ def test_doppler_beyond_what_the_pilots_allow_for_is_refused():
 
     with pytest.raises(a.InputError, match="laid out for max_doppler = 1"):
         frames_of(a.Link(channel=Fast(), pilots=a.Pilots()), 4, 10)
+
+
+@pytest.mark.parametrize(("gain", "shift"), [(0.1, "-20"), (1.4, r"\+[23]")])
+def test_a_channel_without_unit_power_draws_a_warning(gain, shift):
+    channel = CHANNELS["two_rays"]()
+    with warnings.catch_warnings(action="error"):
+        a.Link(channel=channel)
+    channel.amplitudes = gain * channel.amplitudes
+    with pytest.warns(UserWarning, match=f"TwoRays has a mean power .* SNR is {shift}"):
+        a.Link(channel=channel)
+
+
+def test_tap_powers_must_cover_the_taps():
+    channel = CHANNELS["two_rays"]()
+    channel.tap_powers = lambda: torch.ones(2) / 2
+    with pytest.raises(a.InputError, match="tap_powers must give each of 4 taps"):
+        a.Link(a.AFDM(128), channel=channel, pilots=a.Pilots())

@@ -103,3 +103,11 @@ class Fitted(MMSE):
 """)
     printed = command("afdm-eval --config-dir conf receivers=[fitted] snr_db=9 stop.max_frames=4")
     assert "moved to cpu\ncalibrated with None" in printed
+
+
+@pytest.mark.parametrize("key", ["vamp.iteratons", "cascade_mrc.detector.iteratons"])
+def test_a_misspelt_setting_of_an_unselected_receiver_is_refused(command, key):
+    line = "afdm-eval receivers=[mmse] snr_db=10 stop.max_frames=4"
+    complaint = command(f"{line} receiver.{key}=2", fails=True)
+    assert f"receiver.{key}: no such key (did you mean iterations?)" in complaint
+    assert "mmse" in command(f"{line} receiver.{key.replace('tons', 'tions')}=2")

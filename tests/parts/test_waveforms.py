@@ -108,3 +108,23 @@ def test_a_subclass_of_afdm_keeps_its_class_in_a_link():
 
     waveform = a.Link(Reversed(), channel=a.AWGNChannel()).frame_format.waveform
     assert (type(waveform), waveform.c1) == (Reversed, 3 / 128)
+
+
+def with_pilots(pilots, reserved):
+    waveform = a.OFDM(64)
+    waveform.pilot_pattern = lambda *_: (torch.tensor(pilots).long(), torch.tensor(reserved))
+    return a.Link(waveform, pilots=a.Pilots())
+
+
+@pytest.mark.parametrize(
+    ("pilots", "message"),
+    [([0, 20], "of 2 pilots, 1 lie on data"), ([], "some pilots"), ([64], "positions in the")],
+)
+def test_pilots_must_lie_among_the_reserved_symbols(pilots, message):
+    with pytest.raises(a.InputError, match=message):
+        with_pilots(pilots, [0, 1, 2])
+
+
+def test_a_pilot_that_is_listed_twice_has_its_energy_once():
+    pilots = with_pilots([1, 1], [0, 1, 2]).frame_format.pilots
+    assert pilots.symbols.abs().square().sum().item() == pytest.approx(3)

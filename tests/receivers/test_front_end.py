@@ -7,26 +7,17 @@ import torch
 
 import afdm_torch as a
 from afdm_torch.channels.taps import convolve
-from afdm_torch.receivers.front_end.chain import Chain
-from afdm_torch.receivers.front_end.jacobian import Jacobian, Modulated, products_of
-from afdm_torch.receivers.front_end.pieces import AmplifierPiece, MixerPiece, Signal
-from afdm_torch.receivers.front_end.unknowns import (
-    UnknownAmplifier,
-    UnknownMixer,
-    UnknownOffset,
-    UnknownOscillator,
-)
+from afdm_torch.hardware.amplifier import AmplifierPiece
+from afdm_torch.hardware.device import Modulated, products_of
+from afdm_torch.hardware.mixer import MixerPiece
+from afdm_torch.receivers.front_end.chain import in_series
+from afdm_torch.receivers.front_end.devices import FrontEndModel, told_chain
+from afdm_torch.receivers.front_end.jacobian import Jacobian
 from tests.oracles import ber, complex_noise, frames_of
+from tests.parts.families import Bending
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(training range|full diversity)")
 FILTERED = a.Mixer(1, 5, filter_spread=[0, 0.16, 0.05])
-UNKNOWNS = [
-    UnknownMixer("tx", True),
-    UnknownAmplifier(),
-    UnknownOscillator(),
-    UnknownMixer("rx", True),
-    UnknownOffset(),
-]
 
 
 def cheap(waveform=None, modulation="16qam", mixer=None, pilots=None):
@@ -43,12 +34,6 @@ def cheap(waveform=None, modulation="16qam", mixer=None, pilots=None):
     )
 
 
-def chain_of(values, size):
-    parts = values.split([sum(one.groups.values()) for one in UNKNOWNS], -1)
-    pieces = [one.piece(part, size) for one, part in zip(UNKNOWNS, parts, strict=True)]
-    return Chain(pieces[:2], pieces[2:])
-
-
 def sure(symbols):
     return a.Gaussian(symbols, torch.zeros(len(symbols), 1, dtype=torch.float64))
 
@@ -57,7 +42,7 @@ def test_the_told_chain_reproduces_the_link_with_a_turning_prefix():
     link = cheap(a.AFDM(48, c1=0.07), mixer=FILTERED).double()
     frames, waveform = frames_of(link, 4, 120), link.frame_format.waveform
     seen = frames.observation
-    chain = a.FrontEndGenie(link.frame_format).chain(type("State", (), {"observation": seen}))
+    chain = told_chain(seen)
     response = seen.channel.response(waveform)
     radiated = chain.radiate(waveform, sure(frames.symbols), 4)
     arrived = chain.undo(torch.cat([seen.prefix, seen.samples], -1), 48)
@@ -71,44 +56,70 @@ def test_the_told_chain_reproduces_the_link_with_a_turning_prefix():
     assert (linear - true).norm() < 0.03 * true.norm()
 
 
-def test_the_amplifiers_fit_is_the_regression_over_a_gaussian():
+@pytest.mark.parametrize("kind", [AmplifierPiece, a.Piece], ids=["at the knots", "by default"])
+def test_the_amplifiers_fit_is_the_regression_over_a_gaussian(kind):
     amplifier, nothing = a.RappAmplifier(4, 2), torch.zeros(0).double()
     curve = amplifier.reveal(a.Hardware.ideal(complex_noise(1, 2)), nothing, 2).gain_curve
     mean, error = torch.tensor([[0.9 + 0.8j]]).cdouble(), 0.5 * complex_noise(200_000)
-    fit = AmplifierPiece(curve).linearise(Signal(mean, torch.tensor([[0.25]]).double()))
+    fit = kind.linearise(AmplifierPiece(curve), a.Gaussian(mean, torch.tensor([[0.25]]).double()))
     output = amplifier(mean[0] + error, nothing, 1)
     columns = torch.stack([torch.ones_like(error), error, error.conj()], -1)
     expected = torch.linalg.lstsq(columns, output[:, None]).solution[:, 0]
-    found = torch.cat([fit.signal.mean[0], fit.slope.direct[0][0], fit.slope.image[0][0]])
+    found = torch.cat([fit.output.mean[0], fit.direct[0][0], fit.image[0][0]])
     torch.testing.assert_close(found, expected, atol=0.015, rtol=0)
     left = (output - columns @ expected).abs().square().mean().item()
     assert fit.distortion.item() == pytest.approx(left, rel=0.3)
 
 
-def test_each_sensitivity_is_the_derivative_of_its_piece():
+@pytest.mark.parametrize("own", [[], [Bending(stage) for stage in a.Stage]], ids=["shipped", "own"])
+def test_each_sensitivity_is_the_derivative_of_its_piece(own):
     waveform, size = a.OFDM(64), 64
+    model = FrontEndModel(size, ["filters"] if own else [], own)
     symbols, response = complex_noise(1, size), complex_noise(1, 2, 1).expand(1, 2, size)
-    values = 0.2 * torch.randn(1, 46, dtype=torch.float64)
-    chain = chain_of(values, size)
+    values = 0.2 * torch.randn(1, len(model.places), dtype=torch.float64)
+    chain = model.chain(values)
 
     def received(values):
-        other = chain_of(values, size)
+        other = model.chain(values)
         samples = convolve(response, other.radiate(waveform, sure(symbols), 3).mean)
         for piece in other.rx:
             samples = piece(samples)
         return chain.undo(samples, size)
 
     changes = (
-        torch.stack([received(values + 1e-5 * one) - received(values) for one in torch.eye(46)], 1)
+        torch.stack(
+            [
+                received(values + 1e-5 * one) - received(values)
+                for one in torch.eye(len(model.places))
+            ],
+            1,
+        )
         / 1e-5
     )
     radiated = chain.radiate(waveform, sure(symbols), 3)
-    jacobian = chain.sensitivities(UNKNOWNS, radiated, response, convolve(response, radiated.mean))
+    jacobian = chain.sensitivities(
+        model.devices, radiated, response, convolve(response, radiated.mean)
+    )
     rows = torch.view_as_real(changes).flatten(-2)
     expected = rows @ rows.mT / size
     scale = expected.diagonal(0, -2, -1).sqrt()
     for found in (jacobian.gram(), jacobian.project(changes)):
         assert ((found - expected) / scale[..., None] / scale).abs().max() < 0.08
+
+
+def test_filters_in_series_act_as_one_behind_the_other():
+    def applied(taps, samples):
+        return sum(
+            direct * late + image * late.conj()
+            for lag, (direct, image) in enumerate(zip(*taps, strict=True))
+            for late in [torch.nn.functional.pad(samples, (lag, -lag))]
+        )
+
+    first, second = ((tuple(complex_noise(n, 9)), tuple(complex_noise(n, 9))) for n in (3, 2))
+    samples = complex_noise(9)
+    torch.testing.assert_close(
+        applied(in_series(first, second), samples), applied(second, applied(first, samples))
+    )
 
 
 def test_modulated_sensitivities_equal_written_out_ones():

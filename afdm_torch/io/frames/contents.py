@@ -14,8 +14,7 @@ from torch.nn.functional import pad
 from afdm_torch.channels.models import MAX_DELAY, MAX_PATHS, Paths
 from afdm_torch.channels.taps import Taps
 from afdm_torch.core.tensors import map_tensors
-from afdm_torch.hardware.mixer import IQImbalance
-from afdm_torch.hardware.radios import MAX_FILTER_TAPS
+from afdm_torch.hardware.mixer import MAX_FILTER_TAPS, IQImbalance
 from afdm_torch.hardware.state import CURVE_KNOTS, Hardware
 from afdm_torch.io.frames.fields import Fields
 from afdm_torch.io.frames.levels import Sent, read_bits

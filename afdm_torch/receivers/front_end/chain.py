@@ -2,26 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from afdm_torch.channels.taps import Taps, convolve
+from afdm_torch.hardware.device import Device, Modulated
+from afdm_torch.hardware.impairment import Stage
+from afdm_torch.hardware.piece import Linearisation, Piece
 from afdm_torch.kernels.fusion.decorator import fused
 from afdm_torch.phy.constellation import Gaussian
+from afdm_torch.phy.samples import delayed
 from afdm_torch.phy.waveform import Waveform
-from afdm_torch.receivers.front_end.jacobian import Jacobian, Modulated
-from afdm_torch.receivers.front_end.pieces import (
-    Linearised,
-    RxPiece,
-    Signal,
-    Slope,
-    TxPiece,
-    delayed,
-)
-from afdm_torch.receivers.front_end.unknowns import Unknowns
+from afdm_torch.receivers.front_end.jacobian import Jacobian
+
+Filter = tuple[tuple[Tensor, ...], tuple[Tensor, ...]]
+"""A widely linear filter that varies with time: the `direct` and `image` of a `Linearisation`."""
 
 
 @dataclass(frozen=True)
@@ -30,21 +30,26 @@ class Radiated:
 
     entering: tuple[Tensor, ...]
     """The mean stream ahead of each piece."""
-    fits: tuple[Linearised, ...]
+    fits: tuple[Linearisation, ...]
 
     @property
     def mean(self) -> Tensor:
         """The stream at the antenna."""
-        return self.fits[-1].signal.mean
+        return self.fits[-1].output.mean
 
     @property
     def distortion(self) -> Tensor | float:
-        """The power that the slopes leave out."""
+        """The power that the linearisations leave out."""
         return sum(fit.distortion for fit in self.fits)
+
+    @property
+    def filters(self) -> list[Filter]:
+        """The linear part of each piece."""
+        return [(fit.direct, fit.image) for fit in self.fits]
 
     def taps(self, response: Tensor, waveform: Waveform) -> Taps:
         """How the received frame changes with the modulated symbols, given h[l, n]."""
-        direct, image = _in_series(tuple(fit.slope for fit in self.fits), response)
+        direct, image = _with_channel(self.filters, response)
         return Taps.from_response(direct, waveform, image)
 
 
@@ -52,17 +57,24 @@ class Radiated:
 class Chain:
     """A front end: the pieces of each end, in the order that the signal meets them."""
 
-    tx: Sequence[TxPiece]
-    rx: Sequence[RxPiece]
+    tx: Sequence[Piece]
+    rx: Sequence[Piece]
+
+    @classmethod
+    def of(cls, pieces: Iterable[tuple[Stage, Piece]]) -> Chain:
+        """By stage, and within one as listed."""
+        ordered = sorted(pieces, key=lambda pair: pair[0])
+        tx = [piece for stage, piece in ordered if stage <= Stage.AFTER_TX_MIXER]
+        return cls(tx, [piece for _, piece in ordered[len(tx) :]])
 
     def radiate(self, waveform: Waveform, symbols: Gaussian, prefix: int) -> Radiated:
         """Linearise the transmitter around a belief with one variance for the frame."""
         stream = waveform.add_prefix(waveform.modulate(symbols.mean), prefix)
-        signal, entering, fits = Signal(stream, symbols.variance), [], []
+        belief, entering, fits = Gaussian(stream, symbols.variance), [], []
         for piece in self.tx:
-            entering.append(signal.mean)
-            fits.append(piece.linearise(signal))
-            signal = fits[-1].signal
+            entering.append(belief.mean)
+            fits.append(piece.linearise(belief))
+            belief = fits[-1].output
         return Radiated(tuple(entering), tuple(fits))
 
     def undo(self, stream: Tensor, size: int) -> Tensor:
@@ -73,63 +85,86 @@ class Chain:
 
     @torch.no_grad()
     def sensitivities(
-        self, unknowns: Sequence[Unknowns], radiated: Radiated, response: Tensor, arrived: Tensor
+        self, devices: Sequence[Device], radiated: Radiated, response: Tensor, arrived: Tensor
     ) -> Jacobian:
-        """How the frame ahead of the receiver changes with every unknown."""
-        ours, theirs = unknowns[: len(self.tx)], unknowns[len(self.tx) :]
-        changes = [
-            unknown.sensitivities(piece, entering)
-            for unknown, piece, entering in zip(ours, self.tx, radiated.entering, strict=True)
+        """How the frame ahead of the receiver changes with every unknown of the pieces' devices."""
+        in_receiver = [arrived]
+        for piece in self.rx[:-1]:
+            in_receiver.append(piece(in_receiver[-1]))
+        inputs = (*radiated.entering, *in_receiver)
+        changes: list[Any] = [
+            device.sensitivities(piece, entering)
+            for device, piece, entering in zip(devices, (*self.tx, *self.rx), inputs, strict=False)
         ]
-        later = []
-        for unknown, piece in zip(theirs, self.rx, strict=True):
-            later.append(unknown.sensitivities(piece, arrived))
-            arrived = piece(arrived)
-        modulated, place = None, sum(one.shape[-2] for one in changes)
-        if later and isinstance(later[0], Modulated):
-            modulated, later[0] = later[0], None
-        slopes = [fit.slope for fit in radiated.fits]
-        return Jacobian(
-            _referred(changes, slopes, response, later, list(self.rx)), modulated, place
-        )
+        ahead, behind = changes[: len(self.tx)], changes[len(self.tx) :]
+        modulated = None
+        if behind and isinstance(behind[0], Modulated):
+            modulated, behind[0] = behind[0], None
+        columns = _referred(ahead, radiated.filters, response, behind, self.rx, in_receiver[1:])
+        return Jacobian(columns, modulated, sum(one.shape[-2] for one in ahead))
+
+
+def in_series(first: Filter, second: Filter) -> Filter:
+    """The one filter that acts as both. The second may lack an image, and be the shorter."""
+    (second_direct, second_image), length = second, second[0][0].shape[-1]
+    direct: dict[int, Tensor] = {}
+    image: dict[int, Tensor] = {}
+    for lag, tap in enumerate(second_direct):
+        for earlier, pair in enumerate(zip(*first, strict=True)):
+            inner, mirrored = (_as_it_was(part, lag, length) for part in pair)
+            terms = [(direct, tap, inner), (image, tap, mirrored)]
+            if second_image:
+                other = second_image[lag]
+                terms += [(direct, other, mirrored.conj()), (image, other, inner.conj())]
+            for sums, left, right in terms:
+                before = sums.get(lag + earlier)
+                sums[lag + earlier] = (
+                    left * right if before is None else before.addcmul(left, right)
+                )
+    return tuple(direct.values()), tuple(image.values())
+
+
+def _as_it_was(tap: Tensor, lag: int, length: int) -> Tensor:
+    """A tap `lag` samples earlier: its last `length` values, or all of them for a length of 1."""
+    if tap.shape[-1] == 1:
+        return tap
+    end, length = tap.shape[-1] - lag, length if length > 1 else tap.shape[-1]
+    return tap[..., end - length : end] if end >= length else delayed(tap, lag)[..., -length:]
 
 
 @fused
-def _in_series(slopes: tuple[Slope, ...], response: Tensor) -> tuple[Tensor, Tensor]:
-    slope = slopes[0]
-    for later in (*slopes[1:], Slope(response.unbind(-2))):
-        slope = later.after(slope)
-    assert slope.image is not None
-    return torch.stack(slope.direct, -2), torch.stack(slope.image, -2)
+def _with_channel(filters: list[Filter], response: Tensor) -> tuple[Tensor, Tensor]:
+    direct, image = reduce(in_series, [*filters, (response.unbind(-2), ())])
+    return torch.stack(direct, -2), torch.stack(image, -2)
 
 
 @fused
 def _referred(
     tx_changes: list[Tensor],
-    slopes: list[Slope],
+    filters: list[Filter],
     response: Tensor,
     rx_changes: list[Tensor | None],
-    rx: list[RxPiece],
+    rx: Sequence[Piece],
+    rx_outputs: list[Tensor],
 ) -> Tensor:
     """Each piece's changes as those of the frame ahead of the receiver, `[..., count, N]`."""
     blocks = []
     for place, block in enumerate(tx_changes):
-        for slope in slopes[place + 1 :]:
-            block = _push(slope, block)
+        for later in filters[place + 1 :]:
+            block = _filtered(later, block)
         blocks.append(convolve(response[..., None, :, :], block))
-    for place, pulled in enumerate(rx_changes):
-        if pulled is not None:
-            for earlier in reversed(rx[:place]):
-                pulled = earlier.pull(pulled)
-            blocks.append(pulled)
+    for place, changes in enumerate(rx_changes):
+        if changes is not None:
+            for earlier in reversed(range(place)):
+                changes = rx[earlier].refer_to_input(changes, rx_outputs[earlier])
+            blocks.append(changes)
     return torch.cat(blocks, -2)
 
 
-def _push(slope: Slope, changes: Tensor) -> Tensor:
-    """Small changes `[..., K, length]` through a slope."""
-    assert slope.image is not None
+def _filtered(taps: Filter, changes: Tensor) -> Tensor:
+    """Small changes `[..., K, length]` through a filter."""
     terms = []
-    for lag, (direct, image) in enumerate(zip(slope.direct, slope.image, strict=True)):
+    for lag, (direct, image) in enumerate(zip(*taps, strict=True)):
         late = delayed(changes, lag) if lag else changes
         terms.append(torch.addcmul(direct[..., None, :] * late, image[..., None, :], late.conj()))
     return sum(terms[1:], terms[0])

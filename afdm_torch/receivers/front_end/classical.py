@@ -9,23 +9,18 @@ import torch
 from torch import Tensor
 
 from afdm_torch.core.errors import InputError, check_flag
+from afdm_torch.hardware.device import Device, in_transmitter
 from afdm_torch.link.observation import Knows, Observation
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.samples import mean_energy
-from afdm_torch.receivers.front_end.blind import BlindFrontEnd, Fit
+from afdm_torch.receivers.front_end.blind import CALIBRATED, BlindFrontEnd, Fit
 from afdm_torch.receivers.front_end.chain import Chain
 from afdm_torch.receivers.front_end.controls import Controls
-from afdm_torch.receivers.front_end.loop import FrontEndReceiver, Pass, State
-from afdm_torch.receivers.front_end.pieces import (
-    AmplifierPiece,
-    MixerPiece,
-    OffsetPiece,
-    OscillatorPiece,
-)
+from afdm_torch.receivers.front_end.devices import told_chain
+from afdm_torch.receivers.front_end.loop import FrontEndReceiver, Iteration, State
 from afdm_torch.receivers.front_end.schedules import scheduled, tuned_schedule
 
 ITERATIONS = 32
-_EXACT_SWEEPS = 14
 
 
 class FrontEndEM(BlindFrontEnd):
@@ -34,7 +29,8 @@ class FrontEndEM(BlindFrontEnd):
     It estimates both mixers with their filters, the amplifier's curve, the carrier offset, the
     phase noise and the DC offset from each frame alone, and `detect` returns them. `without` lists
     pieces to take as ideal: `tx_mixer`, `amplifier`, `oscillator`, `rx_mixer`, `dc`, `filters`.
-    A `calibrated` one first learns one pair of radios from frames whose bits are known.
+    `devices` lists more to estimate. A `calibrated` one first learns one pair of radios from
+    frames whose bits are known.
 
     >>> from afdm_torch import AFDM, DCOffset, Link, seeded_generator
     >>> link = Link(AFDM(256), impairments=[DCOffset(-20)])
@@ -49,19 +45,26 @@ class FrontEndEM(BlindFrontEnd):
         iterations: int = ITERATIONS,
         without: Sequence[str] = (),
         calibrated: bool = False,
+        devices: Sequence[Device] = (),
     ) -> None:
-        super().__init__(frame_format, iterations, without)
+        super().__init__(frame_format, iterations, without, devices)
         self.schedule = tuned_schedule("blind", frame_format)
         self.register_buffer("prior", torch.zeros(2, self.count))
         self.needs_calibration = check_flag("calibrated", calibrated)
+        self.register_load_state_dict_post_hook(_note_calibration)
         self.eval()
 
     def steer(
-        self, iteration: int, state: State, seen: Pass | None, fit: Fit | None
+        self, iteration: int, state: State, seen: Iteration | None, fit: Fit | None
     ) -> tuple[Tensor, Tensor]:
         if self.needs_calibration:
             raise InputError("FrontEndEM has not been calibrated: call calibrate(frames) first")
         return scheduled(self.schedule, iteration, seen, state.thermal), state.memory
+
+
+def _note_calibration(receiver: FrontEndEM, _: object) -> None:
+    if receiver.prior.any():
+        receiver.needs_calibration, receiver.advantage = False, CALIBRATED
 
 
 class FrontEndGenie(FrontEndReceiver):
@@ -84,25 +87,17 @@ class FrontEndGenie(FrontEndReceiver):
         return self._steered(-1, replace(state, thermal=thermal), None)
 
     def chain(self, state: State) -> Chain:
-        tx, rx, hardware = state.observation.tx, state.observation.rx, state.observation.hardware
-        assert tx is not None and rx is not None and hardware is not None  # noqa: PT018
-        return Chain(
-            [MixerPiece(tx, 0), AmplifierPiece(hardware.gain_curve)],
-            [
-                OscillatorPiece(hardware.rotation()),
-                MixerPiece(rx, _EXACT_SWEEPS),
-                OffsetPiece(hardware.dc),
-            ],
-        )
+        return told_chain(state.observation)
 
     def tx_memory(self, observation: Observation) -> int:
-        assert observation.tx is not None
-        return observation.tx.memory
+        assert observation.tx is not None and observation.hardware is not None  # noqa: PT018
+        own = (device for device, _ in observation.hardware.devices if in_transmitter(device))
+        return observation.tx.memory + sum(device.memory for device in own)
 
-    def update(self, iteration: int, state: State, seen: Pass) -> tuple[State, Tensor]:
+    def update(self, iteration: int, state: State, seen: Iteration) -> tuple[State, Tensor]:
         return self._steered(iteration, state, seen), seen.misfit
 
-    def _steered(self, iteration: int, state: State, seen: Pass | None) -> State:
+    def _steered(self, iteration: int, state: State, seen: Iteration | None) -> State:
         controls = Controls.of(
             state.limited(scheduled(self.schedule, iteration, seen, state.thermal))
         )

@@ -10,18 +10,8 @@ import torch
 from torch import Tensor
 
 from afdm_torch.kernels.fusion.decorator import fused_by_frame
+from afdm_torch.receivers.front_end.devices import GROUPS
 
-GROUPS = (
-    "tx_image",
-    "tx_filters",
-    "gain",
-    "am_pm",
-    "offset",
-    "phase",
-    "rx_image",
-    "rx_filters",
-    "dc",
-)
 # The value of each knob at 0. Those of `_FOR_EACH_GROUP` come once for every kind of unknown.
 # Trained weights rely on their order.
 _NOMINAL = {
@@ -30,7 +20,7 @@ _NOMINAL = {
     "residual_noise": 0.5,
     "step_noise": 0.3,
     "last_noise": 0.1,
-    "doubt_noise": 0.5,  # of the residual, what unsure decisions account for
+    "decision_noise": 0.5,  # of the residual, what unsure decisions account for
     "first_noise": 0.05,  # over the channel's power
     # Detection.
     "distortion": 1.0,  # scales what the amplifier's slopes leave out
@@ -45,10 +35,10 @@ _NOMINAL = {
     "gain_bias": 0.3,
     "absorption": 5.0,
     "fit_noise": 1.0,
-    "fit_doubt": 0.5,
+    "fit_decisions": 0.5,
     # The channel estimator: what it is told, and how far its answers are believed.
     "channel_noise": 1.0,
-    "channel_doubt": 1.0,
+    "channel_decisions": 1.0,
     "channel_error": 1.0,
     "leave_out": 1.0,
 }

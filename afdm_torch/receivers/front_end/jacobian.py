@@ -2,33 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
+from afdm_torch.hardware.device import Modulated
 from afdm_torch.kernels.fusion.decorator import fused
 from afdm_torch.phy.samples import energy
-
-
-@dataclass(frozen=True)
-class Modulated:
-    """Sensitivities that are one signal times real shapes which all frames share.
-
-    They are never written out, which is what makes many terms of phase noise affordable.
-    """
-
-    carrier: Tensor
-    """`[frames, N]`."""
-    shapes: Tensor
-    """`[count, N]`."""
-    pairs: Tensor
-    """`products_of` the shapes."""
-
-
-def products_of(shapes: Tensor) -> Tensor:
-    """Each shape times each, over N, `[N, count²]`."""
-    return ((shapes[:, None] * shapes).flatten(0, 1) / shapes.shape[-1]).mT.contiguous()
 
 
 class Jacobian:

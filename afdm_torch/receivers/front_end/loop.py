@@ -26,7 +26,7 @@ from afdm_torch.receivers.front_end.controls import Controls
 from afdm_torch.receivers.iterative.vamp import LinearStep, linear_step, misfit, next_prior
 
 # A frame has settled when its soft decisions move by less than this in all, or by less than this
-# share of their doubt while its residual is no more than noise.
+# share of their variance while its residual is no more than noise.
 _STILL, _STILL_SHARE, _QUIET = 0.002, 0.002, 2.0
 # For a loss that is a mean cross-entropy.
 _INFLUENCE = 0.01
@@ -78,8 +78,8 @@ class State:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Pass:
-    """What one round of detection saw."""
+class Iteration:
+    """What one round of equalising and denoising gives."""
 
     chain: Chain
     samples: Tensor
@@ -124,7 +124,7 @@ class FrontEndReceiver(Receiver):
         """How many earlier samples reach the transmitter's output."""
         raise NotImplementedError
 
-    def update(self, iteration: int, state: State, seen: Pass) -> tuple[State, Tensor]:
+    def update(self, iteration: int, state: State, seen: Iteration) -> tuple[State, Tensor]:
         """The next controls, noise and unknowns; and the residual over the thermal noise."""
         raise NotImplementedError
 
@@ -197,20 +197,20 @@ class FrontEndReceiver(Receiver):
         taps = len(pilots.tap_powers) if pilots is not None else channel.direct.shape[-2]  # type: ignore[union-attr]
         return taps - 1 + self.tx_memory(observation)
 
-    def _detect(self, iteration: int, state: State) -> Pass:
+    def _detect(self, iteration: int, state: State) -> Iteration:
         frame_format, waveform = self.frame_format, self.frame_format.waveform
         observation, controls, chain = state.observation, state.controls, self.chain(state)
         prefix = self.prefix_length(observation)
-        samples = heard = chain.undo(stream_of(observation), waveform.size)
+        samples = received = chain.undo(stream_of(observation), waveform.size)
         channel, error, power = observation.channel, torch.zeros_like(state.noise), state.power
         if channel is None:
             sent = chain.radiate(waveform, state.decided, prefix)
-            doubt = state.decided.variance * controls["channel_doubt"]
-            noise = state.noise * controls["channel_noise"] + doubt * _SPILL * power
+            variance = state.decided.variance * controls["channel_decisions"]
+            noise = state.noise * controls["channel_noise"] + variance * _SPILL * power
             channel, error, left_out = self.estimator_for_pilots.given_sent(
-                heard, sent.mean, doubt, noise, iteration > 0, observation.known_offset
+                received, sent.mean, variance, noise, iteration > 0, observation.known_offset
             )
-            samples = blend(heard, left_out, controls["leave_out"])
+            samples = blend(received, left_out, controls["leave_out"])
             error = error * controls["channel_error"]
             power = channel.power().detach().clamp_min(1e-6 * state.thermal)
         response = channel.response(waveform)
@@ -236,9 +236,9 @@ class FrontEndReceiver(Receiver):
         )
         posterior = frame_format.denoise(step.estimate)
         decided = Gaussian(posterior.mean, posterior.variance.mean(-1, keepdim=True))
-        return Pass(
+        return Iteration(
             chain=chain,
-            samples=heard,
+            samples=received,
             response=response,
             channel_error=error,
             power=power,
@@ -250,7 +250,7 @@ class FrontEndReceiver(Receiver):
             movement=mean_energy(decided.mean - state.decided.mean).detach(),
         )
 
-    def _next_prior(self, state: State, seen: Pass) -> State:
+    def _next_prior(self, state: State, seen: Iteration) -> State:
         damping, variance_scale = state.controls.share("damping"), state.controls["prior_scale"]
         noise = state.noise + seen.channel_error
         prior = next_prior(
@@ -258,7 +258,7 @@ class FrontEndReceiver(Receiver):
         )
         return replace(state, prior=prior, decided=seen.decided, power=seen.power)
 
-    def _has_settled(self, seen: Pass, residual: Tensor) -> Tensor:
+    def _has_settled(self, seen: Iteration, residual: Tensor) -> Tensor:
         relative = _STILL_SHARE * seen.decided.variance * (residual < _QUIET)
         allowed = _STILL / self.frame_format.size + relative
         return (seen.movement < allowed)[:, 0]

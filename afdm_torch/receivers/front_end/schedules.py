@@ -10,7 +10,7 @@ from torch import Tensor
 
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.receivers.front_end.controls import NAMES
-from afdm_torch.receivers.front_end.loop import Pass
+from afdm_torch.receivers.front_end.loop import Iteration
 
 SCHEDULES = Path(__file__).with_name("schedules.json")
 """Written by `scripts/tune_front_end.py`."""
@@ -29,7 +29,7 @@ def tuned_schedule(kind: str, frame_format: FrameFormat) -> Tensor:
     return torch.tensor(rows, dtype=torch.float32).mT.contiguous()
 
 
-def scheduled(schedule: Tensor, iteration: int, seen: Pass | None, like: Tensor) -> Tensor:
+def scheduled(schedule: Tensor, iteration: int, seen: Iteration | None, like: Tensor) -> Tensor:
     """The settings after an iteration, for frames `like`, `[frames, 1]`.
 
     Each has a steady value, a part that fades with the iterations, and a part that grows with the

@@ -156,7 +156,9 @@ class JointReceiver(Receiver):
         layers = []
         for iteration in range(self.iterations):
             if observation.channel is None:
-                channel, error, samples = self.fit_channel(samples, posterior, guess.noise, tx)
+                channel, error, samples = self.fit_channel(
+                    samples, posterior, guess.noise, tx, known_offset=observation.known_offset
+                )
                 power = channel.power().clamp_min(1e-6 * thermal)
             assert channel is not None
             taps, noise = MixedTaps.of(channel, tx, waveform, power), guess.noise + error

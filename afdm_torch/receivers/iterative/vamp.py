@@ -72,7 +72,9 @@ class VAMP(Receiver):
             power, total_noise = taps.power(), noise_floor(noise, taps)
         for remaining in reversed(range(self.iterations)):
             if observation.channel is None:
-                channel, error, samples = self.fit_channel(received, posterior, noise, tx)
+                channel, error, samples = self.fit_channel(
+                    received, posterior, noise, tx, known_offset=observation.known_offset
+                )
                 taps = MixedTaps.of(channel, tx, waveform)
                 power, total_noise = taps.power(), noise + error
             step = linear_step(waveform, taps, samples, total_noise, prior, distortion)

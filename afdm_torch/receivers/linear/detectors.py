@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from afdm_torch.channels.taps import Taps
-from afdm_torch.core.arguments import Rebuildable
 from afdm_torch.core.errors import check_integer
+from afdm_torch.core.rebuilding import Rebuildable
 from afdm_torch.hardware.mixer import IQImbalance
 from afdm_torch.phy.constellation import Gaussian
 from afdm_torch.phy.frame_format import FrameFormat

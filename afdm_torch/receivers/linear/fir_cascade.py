@@ -7,11 +7,12 @@ from torch import Tensor
 
 from afdm_torch.core.errors import InputError, check_integer
 from afdm_torch.core.tensors import cast
-from afdm_torch.hardware.mixer import IQImbalance
-from afdm_torch.hardware.radios import MAX_FILTER_TAPS
+from afdm_torch.hardware.mixer import MAX_FILTER_TAPS, IQImbalance
+from afdm_torch.link.checks import checked_observation
 from afdm_torch.link.observation import Frames, Knows, Observation
 from afdm_torch.phy.constellation import Gaussian
 from afdm_torch.phy.frame_format import FrameFormat
+from afdm_torch.receivers.base import declared_part
 from afdm_torch.receivers.linear.cascade import Cascade
 
 _ROUNDS = 6
@@ -37,6 +38,7 @@ class FIRCascade(Cascade):
         # [Tx or Rx, direct or image, tap, real or imaginary]
         self.register_buffer("filters", torch.zeros(2, 2, self.memory + 1, 2))
         self.needs_calibration = True
+        self.register_load_state_dict_post_hook(_note_calibration)
 
     @torch.no_grad()
     def calibrate(self, frames: Frames) -> None:
@@ -44,7 +46,9 @@ class FIRCascade(Cascade):
 
         A filter acts much alike at either end, so fitting the ends in turns would crawl.
         """
-        observation = cast(frames.observation.restricted_to(self.knows), torch.float64)
+        observation = cast(
+            declared_part(self, checked_observation(frames.observation)), torch.float64
+        )
         waveform, noise = self.frame_format.waveform, observation.noise_variance
         symbols = self.frame_format.symbols(frames.bits, torch.complex128)
         known, sent = Gaussian(symbols, torch.zeros_like(symbols.real)), waveform.modulate(symbols)
@@ -55,7 +59,9 @@ class FIRCascade(Cascade):
             tx, rx = _mixers(filters)
             channel = observation.channel
             if channel is None:
-                channel = self.fit_channel(observation.undo_rx(rx), known, noise, tx).taps
+                channel = self.fit_channel(
+                    observation.undo_rx(rx), known, noise, tx, known_offset=observation.known_offset
+                ).taps
             arrived = channel.after(tx, waveform)(sent)
             columns = [rx(channel.after(unit, waveform)(sent)) for unit in units]
             columns += [unit(arrived) for unit in units]
@@ -77,6 +83,10 @@ class FIRCascade(Cascade):
             raise InputError("FIRCascade has not been calibrated: call calibrate(frames) first")
         tx, rx = _mixers(self.filters.to(observation.noise_variance))
         return tx, rx
+
+
+def _note_calibration(receiver: FIRCascade, _: object) -> None:
+    receiver.needs_calibration = not receiver.filters.any()
 
 
 def _mixers(filters: Tensor) -> list[IQImbalance]:

@@ -1,0 +1,81 @@
+"""A device whose unknowns are set: how it acts, and how it is undone or linearised."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from afdm_torch.core.tensors import constant
+from afdm_torch.phy.constellation import Gaussian
+from afdm_torch.phy.samples import energy, phasor
+
+STEP = 0.02
+"""Of central differences, in standard deviations: far above single precision's rounding."""
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """output[n] ≈ its mean + Σ direct[l][n]·e[n − l] + image[l][n]·e*[n − l].
+
+    e is the input less its mean. Each tuple has a tensor for each lag l, `[frames, length or 1]`.
+    """
+
+    output: Gaussian
+    direct: tuple[Tensor, ...]
+    image: tuple[Tensor, ...]
+    distortion: Tensor | float = 0.0
+    """The power of what the fit leaves out, `[frames, 1]`."""
+
+
+class Piece:
+    """What `Device.at` returns. It works on a stream, which is a frame with any prefix.
+
+    A subclass implements `__call__`, and in a receiver `undo`. The other methods have numerical
+    defaults, which call those two on `[K, frames, length]`.
+    """
+
+    def __call__(self, samples: Tensor) -> Tensor:
+        raise NotImplementedError(f"{type(self).__name__} must implement __call__")
+
+    def undo(self, stream: Tensor) -> Tensor:
+        """What entered, given what left."""
+        raise NotImplementedError(f"{type(self).__name__} must implement undo")
+
+    def linearise(self, belief: Gaussian) -> Linearisation:
+        """In a transmitter: the widely linear regression of the output on a Gaussian input.
+
+        The default is for a piece without memory.
+        """
+        points, weights, readings = quadrature(belief.mean.dtype, belief.mean.device)
+        spread = belief.variance.detach().clamp_min(1e-4).sqrt()
+        outputs = self(belief.mean + spread * points[:, None, None])
+        mean, direct, image = torch.tensordot(readings, outputs, 1)
+        with torch.no_grad():
+            variance = torch.tensordot(weights, energy(outputs - mean), 1).mean(-1, keepdim=True)
+            linear = (energy(direct) + energy(image)).mean(-1, keepdim=True)
+            slopes = (direct / spread,), (image / spread,)
+        output = Gaussian(mean, belief.variance * linear / spread.square())
+        return Linearisation(output, *slopes, (variance - linear).clamp_min(0))
+
+    def refer_to_input(self, changes: Tensor, output: Tensor) -> Tensor:
+        """In a receiver: small changes `[frames, K, N]` of the `output` as changes of the input."""
+        step = STEP * changes.movedim(-2, 0)
+        return (self.undo(output + step) - self.undo(output - step)).movedim(0, -2) / (2 * STEP)
+
+
+@constant
+def quadrature(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+    """Two rings of points that stand for CN(0, 1), by Gauss–Laguerre in the power.
+
+    `readings` turn outputs at the points into their mean and their two regression coefficients.
+    """
+    root = math.sqrt(2)
+    turns = torch.arange(5, dtype=torch.float64) * (2 * math.pi / 5)
+    rings = [math.sqrt(2 - root) * phasor(turns), math.sqrt(2 + root) * phasor(turns + math.pi)]
+    points = torch.cat(rings)
+    weights = torch.tensor([2 + root, 2 - root], dtype=torch.float64).repeat_interleave(5) / 20
+    readings = weights * torch.stack([torch.ones_like(points), points.conj(), points])
+    return points.to(device, dtype), weights.to(device, dtype.to_real()), readings.to(device, dtype)

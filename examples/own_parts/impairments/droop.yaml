@@ -1,0 +1,3 @@
+_target_: my_device.Droop
+depth: 0.3
+spread: 0.1
