@@ -130,3 +130,15 @@ def test_a_stored_calibration_is_in_force(name):
     receiver, frames = load_receiver(STORED / f"{name}.ckpt", link), frames_of(link, 16, 25)
     assert receiver.knowledge() == "channel, calibrated on these radios"
     assert ber(receiver, frames) < 2e-3
+
+
+def test_counts_of_a_receiver_that_has_been_corrected_are_not_added_to(command):
+    state = Path(shutil.copytree(FIXTURES / "evaluation_v1", "old"), "state.json")
+    stored = json.loads(state.read_text().replace('"vamp"', '"blind_em"'))
+    weights = stored["receivers"]["blind_em"]["weights"]
+    old = {"class": "BlindEM", "knows": "channel", "arguments": {"iterations": 8}}
+    stored["receivers"]["blind_em"] = old | {"weights": weights}
+    state.write_text(json.dumps(stored))
+    line = f"{EVALUATION} stop.max_frames=2100 output_dir=old"
+    command(line.replace(",vamp", ""))
+    assert "blind_em gives other LLRs" in command(line.replace("vamp", "blind_em"), fails=True)

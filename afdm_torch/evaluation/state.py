@@ -92,8 +92,7 @@ class RunState:
                     description = _from_version_2(description)
                 current = self.receivers.setdefault(name, description)
                 changes = changes or differences({name: description}, {name: current})
-            # Version 1 has no fingerprints, and takes today's.
-            known = stored.get("fingerprints", {"link": None, "receivers": {}})
+            known = stored.get("fingerprints") or _fingerprints_of_version_1(stored)
             if differ(known["link"], self.link_fingerprint):
                 changes = changes or f"the link gives other samples; {UNSEEN_CHANGE}"
             for name, fingerprint in known["receivers"].items():
@@ -142,6 +141,12 @@ def _metric_prints(name: str, counter: Counter) -> dict[str, list[float]]:
         detection = checked_detection(name, counter.receivers[name], frames, estimates=True)
         values = counter.measure(name, detection, frames)
     return {column: [] if one is None else one.sum(-1).tolist() for column, one in values.items()}
+
+
+def _fingerprints_of_version_1(stored: dict[str, Any]) -> dict[str, Any]:
+    """It has none, and takes today's. `BlindEM` has been corrected since, and must match none."""
+    corrected = [name for name, one in stored["receivers"].items() if one["class"] == "BlindEM"]
+    return {"link": None, "receivers": {name: [1e9] for name in corrected}}
 
 
 def _from_version_2(description: dict[str, Any]) -> dict[str, Any]:

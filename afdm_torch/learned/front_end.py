@@ -79,7 +79,7 @@ class LearnedFrontEnd(BlindFrontEnd):
 
     @torch.no_grad()
     def _features(
-        self, iteration: int, state: State, seen: Iteration | None, fit: Fit | None
+        self, iteration: int, state: State, detected: Iteration | None, fit: Fit | None
     ) -> Tensor:
         """Ratios of frame averages, so that the weights depend on neither scale nor waveform."""
         thermal, noise, power = state.thermal, state.noise, state.power
@@ -88,7 +88,7 @@ class LearnedFrontEnd(BlindFrontEnd):
             1 / (min(iteration, 12) + 2),
             min(iteration, 12) / 12,
             math.log(min(max(size, 32), 1024) / 256),
-            seen is None,
+            detected is None,
         ]
         shared = [
             thermal.new_tensor(constants).expand(len(thermal), -1),
@@ -97,22 +97,22 @@ class LearnedFrontEnd(BlindFrontEnd):
             5 * _log(mean_energy(state.observation.samples) / (power + thermal)),
             _log(0.1 + state.values.square() @ members / members.sum(0).clamp_min(1)) * 2,
         ]
-        if seen is None or fit is None:
+        if detected is None or fit is None:
             return torch.cat([*shared, thermal.new_zeros(len(thermal), _OF_AN_ITERATION)], -1)
-        variance = seen.decided.variance
+        variance = detected.decided.variance
         ratios = [
             fit.residual / noise,
             fit.remaining / noise,
             fit.remaining / thermal,
-            (fit.unexplained / seen.noise).square(),
-            seen.misfit.square(),
-            seen.step.frame_variance * 30,
+            (fit.unexplained / detected.noise).square(),
+            detected.misfit.square(),
+            detected.step.frame_variance * 30,
             state.prior.variance * 30,
             100 * variance + 1e-3,
             (variance + 1e-4) / (state.decided.variance + 1e-4),
-            300 * seen.movement + 1e-3,
-            seen.step.correction.error.mean(-1, keepdim=True),
-            1 + seen.channel_error / noise,
+            300 * detected.movement + 1e-3,
+            detected.step.correction.error.mean(-1, keepdim=True),
+            1 + detected.channel_error / noise,
         ]
         now, before, both = (
             (first * second * fit.strength) @ members

@@ -83,7 +83,7 @@ class FrameFormat(FullPrecisionModule, Supplied):
     def difference(self, other: FrameFormat) -> str | None:
         """The part in which `other` sends differently, judged by what both do; or None."""
 
-        def doings(frames: FrameFormat) -> dict[str, Tensor]:
+        def outputs(frames: FrameFormat) -> dict[str, Tensor]:
             waveform = frames.waveform
             data = torch.full((frames.data_symbols,), 1j, dtype=torch.complex64)
             return {
@@ -92,8 +92,8 @@ class FrameFormat(FullPrecisionModule, Supplied):
                 "pilots": FrameFormat._fill(frames, data),
             }
 
-        theirs = doings(other)
-        for part, ours in doings(self).items():
+        theirs = outputs(other)
+        for part, ours in outputs(self).items():
             if ours.shape != theirs[part].shape or not ours.allclose(theirs[part], 1e-4, 1e-3):
                 return part
         return None

@@ -167,28 +167,31 @@ class BlindFrontEnd(FrontEndReceiver):
         mean, log_spread = state.limited(both.expand(len(state.thermal), -1)).chunk(2, -1)
         return mean, log_spread.exp()
 
-    def _fit(self, state: State, seen: Iteration) -> Fit:
+    def _fit(self, state: State, detected: Iteration) -> Fit:
         waveform, controls = self.frame_format.waveform, state.controls
-        variance = seen.decided.variance
-        radiated = seen.chain.radiate(waveform, seen.decided, self.prefix_length(state.observation))
+        variance = detected.decided.variance
+        radiated = detected.chain.radiate(
+            waveform, detected.decided, self.prefix_length(state.observation)
+        )
         knobs = controls["linear_residual"], controls["gain_bias"] * variance
         arrived, signals, power, unexplained = _residuals(
-            seen.samples, seen.response, radiated.mean, seen.taps, seen.step, *knobs
+            detected.samples, detected.response, radiated.mean, detected.taps, detected.step, *knobs
         )
-        jacobian = seen.chain.sensitivities(
-            self._model.devices, radiated, seen.response.detach(), arrived.detach()
+        jacobian = detected.chain.sensitivities(
+            self._model.devices, radiated, detected.response.detach(), arrived.detach()
         )
         gram, size = jacobian.gram(), waveform.size
         gradient, plain = jacobian.project(signals).unbind(-2)
         mean, spread = self._prior(state)
         noise = (
-            controls["fit_noise"] * state.noise + controls["fit_decisions"] * variance * seen.power
+            controls["fit_noise"] * state.noise
+            + controls["fit_decisions"] * variance * detected.power
         )
         pull = noise / (2 * size) * self._for_each(controls, "precision") / spread.square()
         strength = gram.diagonal(0, -2, -1)
         # Decisions follow a share of any change, so the likelihood is flatter than the residual:
         # the Hessian is the Gram matrix times `flatter` from both sides, plus the prior's pull.
-        kept = 1 - controls.share("absorption") * seen.absorbed
+        kept = 1 - controls.share("absorption") * detected.absorbed
         flatter = (kept / self._for_each(controls, "boost")).sqrt()
         shift, side = pull + 1e-4 * strength, gradient - pull * (state.values - mean)
         step = solve_shifted(gram, shift / flatter.square(), side / flatter) / flatter

@@ -97,8 +97,8 @@ class FrontEndGenie(FrontEndReceiver):
     def update(self, iteration: int, state: State, seen: Iteration) -> tuple[State, Tensor]:
         return self._steered(iteration, state, seen), seen.misfit
 
-    def _steered(self, iteration: int, state: State, seen: Iteration | None) -> State:
+    def _steered(self, iteration: int, state: State, detected: Iteration | None) -> State:
         controls = Controls.of(
-            state.limited(scheduled(self.schedule, iteration, seen, state.thermal))
+            state.limited(scheduled(self.schedule, iteration, detected, state.thermal))
         )
         return replace(state, controls=controls, noise=state.thermal * controls["thermal"])

@@ -147,18 +147,18 @@ class FrontEndReceiver(Receiver):
         earlier: list[Tensor] = []
         iterations = min(self.iterations, _TRAINED_ITERATIONS) if self.training else self.iterations
         for iteration in range(iterations):
-            seen = self._detect(iteration, state)
-            state, residual = self.update(iteration, state, seen)
-            estimate = seen.step.scaled(state.controls["llr_scale"]).estimate
+            detected = self._detect(iteration, state)
+            state, residual = self.update(iteration, state, detected)
+            estimate = detected.step.scaled(state.controls["llr_scale"]).estimate
             found = [estimate.mean, estimate.variance, state.values]
-            found += [seen.response] if observation.channel is None else []
+            found += [detected.response] if observation.channel is None else []
             results = _merged(results, active, found)
             if self.training:
                 llrs = frame_format.llrs(estimate)
                 earlier.append(earlier[-1].index_copy(0, active, llrs) if earlier else llrs)
-            state = self._next_prior(state, seen)
+            state = self._next_prior(state, detected)
             if iteration + 1 >= _FEWEST_ITERATIONS and not active.is_meta:
-                going = (~self._has_settled(seen, residual)).nonzero()[:, 0]
+                going = (~self._has_settled(detected, residual)).nonzero()[:, 0]
                 if not len(going):
                     break
                 if len(going) < len(active):
@@ -250,18 +250,24 @@ class FrontEndReceiver(Receiver):
             movement=mean_energy(decided.mean - state.decided.mean).detach(),
         )
 
-    def _next_prior(self, state: State, seen: Iteration) -> State:
+    def _next_prior(self, state: State, detected: Iteration) -> State:
         damping, variance_scale = state.controls.share("damping"), state.controls["prior_scale"]
-        noise = state.noise + seen.channel_error
+        noise = state.noise + detected.channel_error
         prior = next_prior(
-            state.prior, seen.step, seen.decided, damping, noise, seen.power, variance_scale
+            state.prior,
+            detected.step,
+            detected.decided,
+            damping,
+            noise,
+            detected.power,
+            variance_scale,
         )
-        return replace(state, prior=prior, decided=seen.decided, power=seen.power)
+        return replace(state, prior=prior, decided=detected.decided, power=detected.power)
 
-    def _has_settled(self, seen: Iteration, residual: Tensor) -> Tensor:
-        relative = _STILL_SHARE * seen.decided.variance * (residual < _QUIET)
+    def _has_settled(self, detected: Iteration, residual: Tensor) -> Tensor:
+        relative = _STILL_SHARE * detected.decided.variance * (residual < _QUIET)
         allowed = _STILL / self.frame_format.size + relative
-        return (seen.movement < allowed)[:, 0]
+        return (detected.movement < allowed)[:, 0]
 
 
 def stream_of(observation: Observation) -> Tensor:

@@ -29,12 +29,12 @@ def tuned_schedule(kind: str, frame_format: FrameFormat) -> Tensor:
     return torch.tensor(rows, dtype=torch.float32).mT.contiguous()
 
 
-def scheduled(schedule: Tensor, iteration: int, seen: Iteration | None, like: Tensor) -> Tensor:
+def scheduled(schedule: Tensor, iteration: int, detected: Iteration | None, like: Tensor) -> Tensor:
     """The settings after an iteration, for frames `like`, `[frames, 1]`.
 
     Each has a steady value, a part that fades with the iterations, and a part that grows with the
     share of an error that the soft decisions absorb.
     """
     steady, fading, absorbing = schedule.to(like)
-    absorbed = torch.ones_like(like) if seen is None else seen.absorbed
+    absorbed = torch.ones_like(like) if detected is None else detected.absorbed
     return steady + fading * _DECAY ** (iteration + 1) + absorbing * absorbed
