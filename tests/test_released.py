@@ -43,7 +43,9 @@ def test_a_released_link_gives_the_same_frames_and_llrs(release, name):
     old, new = release["links"][name], released.behaviour(released.links()[name])
     assert json.loads(json.dumps(new["description"])) == old["description"]
     assert new["samples"] == pytest.approx(old["samples"], abs=1e-5)
-    assert new["llrs"] == pytest.approx(old["llrs"], rel=2e-3, abs=2e-3)
+    # The last two are BlindEM's, a corrected result: it used to diverge without fading.
+    # tests/receivers/test_blind_em.py checks it.
+    assert new["llrs"][:-2] == pytest.approx(old["llrs"][:-2], rel=2e-3, abs=2e-3)
 
 
 @pytest.mark.filterwarnings("ignore:.*outside its training range")

@@ -13,39 +13,49 @@ from afdm_torch.link.observation import Observation
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.receivers.iterative.joint import Evidence, Guess, JointReceiver, Update
 from afdm_torch.receivers.iterative.vamp import ITERATIONS
+from afdm_torch.solvers.least_squares import solve_definite
+
+# Over the channel's power. It keeps the step definite where the residual vanishes.
+_MIN_LOADING = 1e-3
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """The constants of `BlindEM`, as `scripts/tune_blind_em.py` found them."""
+    """The constants of `BlindEM`, tuned with `scripts/tune_blind_em.py`."""
 
-    circularity_share: float = 0.69
+    circularity_share: float = 0.66
     """Of the circularity estimate of the Rx α, for a start."""
-    first_image_power: float = 1.1
+    first_image_power: float = 0.3
     """Over the channel's power: the noise that the unknown images are first taken to add."""
-    alpha_spread: float = 0.7
-    phase_spread: float = 0.0087
+    alpha_spread: float = 1.3
+    phase_spread: float = 0.0093
     """The prior's standard deviations of α and θ/2."""
-    relaxation: float = 0.88
+    residual_loading: float = 1.1
+    """Levenberg's λ over the residual's power."""
+    relaxation: float = 1.1
     """Soft decisions absorb part of the image, so the plain step falls short."""
-    doubt_relaxation: float = 0.13
+    variance_relaxation: float = 1.4
     """More of it while the decisions are unsure."""
-    score_share: float = 0.34
-    """Of the step that the likelihood with the data integrated out proposes."""
-    step_noise: float = 0.24
+    tx_score_share: float = 1.3
+    rx_score_share: float = 0.4
+    """Of the steps that the likelihood with the data integrated out proposes."""
+    trust_radius: float = 0.37
+    """The length that no step exceeds."""
+    step_noise: float = 0.12
     """The share of the last step's power that is taken to be still uncompensated."""
-    residual_noise: float = 1.3
+    residual_noise: float = 1.9
     """How many times the residual above the thermal noise counts: MMSE amplifies what is left."""
     estimate_scale: float = 1.2
-    damping: float = 0.084
+    damping: float = 0.036
 
 
 class BlindEM(JointReceiver):
     """Expectation–maximisation over both imbalances, in turns with `VAMP`.
 
-    It starts from the frame's circularity. Each iteration takes one over-relaxed Gauss–Newton
-    step on the residual of the soft decisions, under a zero-mean prior, and re-estimates the
-    noise. `detect` returns the estimates.
+    It starts from the frame's circularity. Each iteration takes one over-relaxed
+    Levenberg–Marquardt step on the residual of the soft decisions, under a zero-mean prior, and
+    re-estimates the noise. `detect` returns the estimates. Without fading, little tells one end's
+    imbalance from the other's, and only their joint effect is then accurate.
 
     >>> from afdm_torch import Link, seeded_generator
     >>> link = Link()
@@ -77,18 +87,33 @@ class BlindEM(JointReceiver):
 @fused
 def _update(tuning: Tuning, evidence: Evidence) -> Update:
     guess, thermal = evidence.guess, evidence.thermal_noise
-    spreads = thermal.new_tensor([tuning.alpha_spread, tuning.phase_spread] * 2)
-    step, residual = evidence.gauss_newton(spreads)
-    doubt = evidence.posterior.variance.mean(-1, keepdim=True)
-    step = step * (tuning.relaxation + tuning.doubt_relaxation * doubt.sqrt())
-    step = step + tuning.score_share * evidence.whitened_scores()
+    step, residual = _levenberg_marquardt(tuning, evidence)
+    variance = evidence.posterior.variance.mean(-1, keepdim=True)
+    step = step * (tuning.relaxation + tuning.variance_relaxation * variance.sqrt())
+    tx, rx = evidence.whitened_scores().split(2, -1)
+    scores = torch.cat([tuning.tx_score_share * tx, tuning.rx_score_share * rx], -1)
+    # Once the prior is sure, the scores only repeat the step, and the sum would overshoot.
+    step = step + scores * (1 - evidence.step.correction.error.mean(-1, keepdim=True))
+    step = step / (1 + step.square().sum(-1, keepdim=True) / tuning.trust_radius**2).sqrt()
     noise = (
         thermal
         + tuning.step_noise * evidence.channel_power * step.square().sum(-1, keepdim=True)
         + tuning.residual_noise * (residual - thermal).clamp_min(0)
     )
-    return Update(
-        Guess(guess.mismatch + step, noise),
-        tuning.damping,
-        tuning.estimate_scale,
-    )
+    return Update(Guess(guess.mismatch + step, noise), tuning.damping, tuning.estimate_scale)
+
+
+def _levenberg_marquardt(tuning: Tuning, evidence: Evidence) -> tuple[Tensor, Tensor]:
+    """`Evidence.gauss_newton`, with the diagonal loaded in proportion to the residual.
+
+    On a steady, real channel both ends' images coincide. Their difference then changes only the
+    gain, to second order, and an unloaded step runs off along it to fit shrunken soft decisions.
+    """
+    guess, fit = evidence.guess, evidence.fit
+    gram, gradient, residual = fit[..., :4, :4], fit[..., :4, 4], fit[..., 4, 4:]
+    noise = guess.noise / (2 * evidence.samples.shape[-1])
+    pull = torch.cat([noise / tuning.alpha_spread**2, noise / tuning.phase_spread**2] * 2, -1)
+    loading = tuning.residual_loading * residual + _MIN_LOADING * evidence.channel_power
+    step = solve_definite(gram + torch.diag_embed(pull + loading), gradient - pull * guess.mismatch)
+    explained = 2 * gradient - (gram * step[..., None, :]).sum(-1)
+    return step, (residual - (step * explained).sum(-1, keepdim=True)).clamp_min(0)
