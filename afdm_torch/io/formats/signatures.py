@@ -5,7 +5,7 @@ A command's help lists the names, so this imports no reader.
 
 from __future__ import annotations
 
-import codecs
+import json
 import re
 
 RAW_DTYPES = {"cu8": "u1", "cs8": "i1", "cu16": "<u2", "sc16": "<i2", "cf32": "<f4", "cf64": "<f8"}
@@ -16,11 +16,6 @@ WAV_SIGNATURES = (b"RIFF", b"RIFX", b"RF64", b"BW64")
 
 _HEADERS = {"wav": WAV_SIGNATURES, "npy": (b"\x93NUMPY",), "mat": (b"MATLAB ",)}
 _COMPRESSED = re.compile(rb"\x1f\x8b\x08[\x00\x08]|PK\x03\x04|\xfd7zXZ|BZh\d1AY|\x28\xb5\x2f\xfd")
-# UTF-32 first, since its little-endian mark begins with UTF-16's.
-_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f\x7f]")
 _ROW_OF_NUMBERS = re.compile(r"([-+.\deEij()\"]+[,; \t]+){2}[-+.\deEij()\",; \t]*")
 
@@ -42,9 +37,9 @@ def is_compressed(start: bytes) -> bool:
 
 def text_encoding(start: bytes) -> str:
     """Return the codec of a text. Legacy code pages pass as UTF-8, whose digits they share."""
-    for codec, marks in _MARKS.items():
-        if start.startswith(marks):
-            return codec
+    # JSON's detector names these two only for a byte-order mark.
+    if (marked := json.detect_encoding(start)) in ("utf-16", "utf-32"):
+        return marked
     for codec, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
         if high_bytes.count(0) > len(high_bytes) / 2:
             return codec
