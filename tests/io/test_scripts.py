@@ -114,9 +114,9 @@ def test_pilots_are_at_the_scale_of_the_symbols(tmp_path, whole_frame):
         fields = {**stored, "bits": None, "noise_variance": None}
     fields["sent_symbols"] = (symbols if whole_frame else link.frame_format.data(symbols)).numpy()
     fields |= {name: 3 * fields[name] for name in ("samples", "sent_symbols", "pilot_symbols")}
-    assert (
-        points(FrameFile(save(tmp_path, fields)))[0].bit_errors == points(reference)[0].bit_errors
-    )
+    file = FrameFile(save(tmp_path, fields))
+    assert points(file)[0].bit_errors == points(reference)[0].bit_errors
+    assert file.frame_format.pilots.energy == pytest.approx(link.frame_format.pilots.energy)
 
 
 @pytest.mark.parametrize("is_matrix", [False, True])

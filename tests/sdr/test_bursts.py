@@ -61,6 +61,24 @@ def test_every_copy_is_found_with_its_clock_offset_and_noise(offset, drift, rate
         assert copy.dc * air.rms == pytest.approx(air.dc, abs=3e-3)
 
 
+@pytest.mark.parametrize("snr_db", [-2, 6])
+def test_the_noise_is_not_counted_as_signal(snr_db):
+    air = replace(CLEAN, snr_db=snr_db, paths=((1, 0, 0),))
+    copies = a.receive_burst(BURST, air.record(BURST, 8)).copies
+    # The recording's power is rms², and its noise fills twice the symbol rate.
+    signal_power = air.rms**2 / (1 + 2 * 10 ** (-snr_db / 10))
+    level, snr = np.mean([[copy.level_db, copy.snr_db] for copy in copies], 0)
+    assert (level, snr) == pytest.approx((10 * np.log10(signal_power), snr_db), abs=0.4)
+
+
+def test_frames_below_the_noise_get_the_lowest_snr():
+    samples = BURST.samples + 0.01 * noise(len(BURST.samples))
+    for start in BURST.layout.frame_starts:
+        samples[2 * start : 2 * (start + BURST.layout.prefix + 256)] = 0
+    samples[2 * BURST.layout.silence_start :][: 2 * 500] += 0.05 * noise(1000, seed=1)
+    assert a.receive_burst(BURST, samples).snr_db == pytest.approx(-20)
+
+
 def test_the_rx_imbalance_stays_in_the_frames_and_can_be_learned(tmp_path):
     air = Air(tx=(1.2, 6.0), rx=(0.8, -8.0))
     path = write_cu8(air.record(BURST, 2), tmp_path / "capture.cu8")
@@ -169,6 +187,13 @@ def test_heavy_clipping_is_reported(heard, tmp_path):
 def test_a_slightly_wrong_rate_is_followed_and_reported():
     with pytest.warns(UserWarning, match=r"rate seems to be 200(09|10)\d\d Hz"):
         a.receive_burst(BURST, Air(drift_ppm=500).record(BURST))
+
+
+def test_the_offset_is_measured_by_the_receivers_clock():
+    air = replace(CLEAN, snr_db=40, drift_ppm=800, paths=((1, 0, 0),))
+    with pytest.warns(UserWarning, match="the clocks differ"):
+        (copy,) = a.receive_burst(BURST, air.record(BURST)).copies
+    assert copy.offset_hz == pytest.approx(air.offset / 1.0008, abs=30)
 
 
 def test_max_frames_ends_the_search(heard):

@@ -8,8 +8,11 @@ from hypothesis import strategies as st
 from scipy import signal, stats
 
 from afdm_torch.core.errors import InputError
+from afdm_torch.io.formats.containers import Destination
 from afdm_torch.io.formats.recording import CHUNK, Encoding, Recording
 from afdm_torch.sdr import moments
+from afdm_torch.sdr.correction import correct
+from afdm_torch.sdr.jackknife import jackknife
 from afdm_torch.sdr.measurement import measure, rejection_by_band
 from afdm_torch.sdr.report import draw_rejection
 
@@ -131,6 +134,30 @@ def test_rounding_errors_in_a_perfect_tone_are_no_imbalance():
     assert not result.significant
     assert result.mismatch.rejection.db == 120
     assert result.clipped_fraction == 0
+
+
+def test_the_moments_are_central_also_when_the_dc_offset_moves():
+    samples = noise(np.random.default_rng(0), 2 * CHUNK) + np.repeat([0, 3 - 2j], CHUNK)
+    i, q = pairs(samples - samples.mean()).T
+    terms = np.stack([np.ones_like(i), i, q, i * i, i * q, q * q])
+    products = moments.gather_moments(in_memory(samples)).products
+    np.testing.assert_allclose(products.sum(0), terms @ terms.T, atol=1e-5)
+
+
+@pytest.mark.parametrize("pole", [0, 0.6])
+def test_the_jackknife_gives_the_variance_of_the_mean_of_correlated_blocks(pole):
+    count = 4000
+    sums = np.stack([coloured(np.random.default_rng(0), count, pole), np.ones(count)], 1)
+    estimate = jackknife(lambda totals: totals[:, 0] / totals[:, 1], sums)
+    variance = (1 + pole) / (1 - pole) / count
+    assert np.trace(estimate.covariance) == pytest.approx(variance, rel=0.15)
+
+
+def test_correcting_undoes_a_strong_offset_behind_the_mixer(tmp_path):
+    clean = np.outer(noise(np.random.default_rng(2), 1000), [1, 1j, -1, -1j]).ravel()
+    recording, path = in_memory(distort(clean, 2, 10) + 3 - 2j), tmp_path / "a.npy"
+    correct(measure(recording), Destination(path, recording))
+    np.testing.assert_allclose(np.load(path), clean, atol=1e-6)
 
 
 def test_cells_longer_than_a_chunk_give_the_same_sums(monkeypatch):
