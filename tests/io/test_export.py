@@ -93,6 +93,25 @@ def test_the_genie_is_told_the_same_hardware_by_a_file(tmp_path, suffix):
     torch.testing.assert_close(genie(read), genie(map_tensors(lambda one: one[:5], told)))
 
 
+class Gain(at.Device):
+    stage, unknowns = at.Stage.AFTER_TX_MIXER, 1
+
+    def forward(self, samples, drawn, size):
+        return samples * (1 + 0.2 * drawn)
+
+
+def test_a_file_tells_no_hardware_rather_than_hardware_without_a_users_device(tmp_path):
+    link = at.Link(at.AFDM(32), impairments=[Gain(), at.DCOffset(-20)])
+    file = FrameFile(export_frames(link, tmp_path / "a.npz", 3, 20, seed=3))
+    told = Simulation(link).test_batch(3, 20, 0, Knows.HARDWARE).observation
+    read = file.test_batch(3, 20, 0, Knows.HARDWARE).observation
+    assert told.hardware.devices
+    assert read.hardware is None
+    assert torch.equal(read.samples, told.samples[:3])
+    with pytest.raises(at.InputError, match="hardware"):
+        at.evaluate(file, {"genie": at.FrontEndGenie(file.frame_format)}, progress=False)
+
+
 def test_only_points_of_its_own_need_version_2(tmp_path):
     learned = at.Constellation("qpsk", trainable=True)
     with torch.no_grad():

@@ -130,7 +130,8 @@ def _draw(link: Link, count: int, snr_db: float, generator: torch.Generator) -> 
         "ideal_samples": frames.ideal_samples,
         "message": None if frames.message is None else frames.message.bool(),
     }
-    if (hardware := observation.hardware) is not None:
+    # A file cannot hold users' devices, and the rest alone would mislead a genie.
+    if (hardware := observation.hardware) is not None and not hardware.devices:
         tensors |= {
             "amplifier_gain": hardware.gain_curve,
             "phase": hardware.phase,
