@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import re
 from itertools import pairwise
 from pathlib import Path
+
+from hydra.core.override_parser.types import Quote, QuotedString
 
 from afdm_torch.cli.config_files import folder_of, options
 from afdm_torch.core.data_folders import CONFIG_FOLDER
@@ -58,11 +59,6 @@ def _named_folders(arguments: list[str]) -> list[Path]:
     return folders
 
 
-def quoted(text: str) -> str:
-    """As a string of Hydra's grammar, where a backslash only escapes ahead of a quote."""
-    return "'" + re.sub(r"(\\+)(?='|\Z)", r"\1\1", text).replace("'", r"\'") + "'"
-
-
 def _override(argument: str, folders: list[Path], sweeps: bool) -> str:
     typed, value = argument.split("=", 1)
     key = typed.lstrip("+")
@@ -98,5 +94,5 @@ def _override(argument: str, folders: list[Path], sweeps: bool) -> str:
         items = [check_choice(key, item, options(key, folders)) for item in items]
         typed = key
     else:
-        items = [quoted(item) for item in items]
+        items = [QuotedString(item, Quote.single).with_quotes() for item in items]
     return f"{typed}=[{','.join(items)}]" if is_list else f"{typed}={','.join(items)}"

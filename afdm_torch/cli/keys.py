@@ -24,9 +24,9 @@ def typed_keys() -> list[str]:
 
 def check_keys(config: DictConfig, config_name: str) -> None:
     """Refuse the keys that were added in vain, and drop those that an overlay has for others."""
-    known, typed = {*_own_keys(config_name), *_own_keys("link")}, typed_keys()
+    known, typed = {*own_keys(config_name), *own_keys("link")}, typed_keys()
     for key in [str(key) for key in config if key not in known]:
-        owner = next((name for name in _COMMANDS if key in _own_keys(name)), None)
+        owner = next((name for name in _COMMANDS if key in own_keys(name)), None)
         if owner is None:
             check_choice(key, key, sorted(known))
         elif any(one.split(".")[0] == key for one in typed):
@@ -50,7 +50,8 @@ def no_such_key(config_name: str, key: str) -> InputError:
     return InputError(f"no such key{hint}; --cfg job lists them all", key)
 
 
-def _own_keys(config_name: str) -> list[str]:
+def own_keys(config_name: str) -> list[str]:
+    """The keys at the top level of a shipped config, without those that it includes."""
     content = _shipped(CONFIG_FOLDER / f"{config_name}.yaml")
     entries = [entry for entry in content.pop("defaults") if isinstance(entry, dict)]
     # A group without an option is there for overlays to set.
@@ -61,8 +62,8 @@ def _own_keys(config_name: str) -> list[str]:
 def _dotted_keys(config_name: str) -> list[str]:
     """Every key of a command's defaults, and of the groups' shipped options."""
     if config_name == "receive":  # The only command without a link.
-        return _own_keys(config_name)
-    keys = [*_own_keys(config_name), *_own_keys("link"), "experiment"]
+        return own_keys(config_name)
+    keys = [*own_keys(config_name), *own_keys("link"), "experiment"]
     files = {"": [CONFIG_FOLDER / f"{name}.yaml" for name in (config_name, "link")]}
     files |= {
         f"{group}.": list(options(group, [CONFIG_FOLDER]).values())

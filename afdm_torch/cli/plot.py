@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from omegaconf import OmegaConf
 
 from afdm_torch.cli.config_files import read_yaml
+from afdm_torch.cli.keys import own_keys
 from afdm_torch.cli.saved_config import CONFIG_FORMAT_VERSION
 from afdm_torch.core.dotted_keys import flatten
 from afdm_torch.core.errors import InputError, check_choice
@@ -23,26 +24,7 @@ from afdm_torch.evaluation.reports.plots import Curve, plot_curves, snr_label
 from afdm_torch.evaluation.results import Results
 
 # Keys that say how a run was made, not what it measured.
-_INCIDENTAL = (
-    "output_dir",
-    "receivers",
-    "snr_db",
-    "stop",
-    "engine",
-    "workers",
-    "ray_address",
-    "experiment",
-    "axis",
-    "target",
-    "theory",
-    "labels",
-    "reference",
-    "metrics",
-    "find_target",
-    "papr",
-    "papr_oversampling",
-    "figure_size",
-)
+_INCIDENTAL = {"experiment", *own_keys("eval")} - {"receiver", "device"}
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ import subprocess
 import sys
 
 import pytest
-from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.core.override_parser.overrides_parser import OverridesParser
 
 import afdm_torch
-from afdm_torch.cli.arguments import quoted
+from afdm_torch.cli.arguments import normalise
 from afdm_torch.cli.process import import_work
 
 HELPED = ("evaluate", "train", "export", "transmit", "receive", "plot", "iq", "iq measure")
@@ -118,6 +118,7 @@ def test_a_misspelt_argument_of_the_trainer_leaves_no_folder(command, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("text", ["a b", "", r"C:\runs\a", "ends\\\\", r"o'b\'c", 'a\\"', "a\\\n"])
-def test_paths_are_quoted_as_hydra_would(text):
-    assert quoted(text) == QuotedString(text, Quote.single).with_quotes()
+@pytest.mark.parametrize("path", ["a b", "", r"C:\runs\a", "ends\\\\", "a=(1),b", "007"])
+def test_hydra_reads_a_path_as_it_was_typed(path):
+    (override,) = OverridesParser.create().parse_overrides(normalise([f"output_dir={path}"]))
+    assert override.value() == path

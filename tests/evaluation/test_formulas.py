@@ -45,10 +45,10 @@ def test_the_imbalances_nmse_is_that_of_the_image_over_the_conjugate_of_the_dire
 def test_the_evm_leaves_out_pilots_and_guards():
     link = a.Link(pilots=a.Pilots())
     frames = frames_of(link, 2, 10)
-    # QPSK has unit energy, so a shift of 0.1 is an EVM of −20 dB on the data.
-    error, energy = SHIPPED["evm"](
-        a.Detection(None, symbols=frames.symbols + 0.1), frames, link.frame_format
-    )
+    # QPSK has unit energy. Guards are 0 and the pilot is stronger, and both are estimated badly.
+    is_data = (frames.symbols.abs() - 1).abs() < 1e-3
+    detection = a.Detection(None, symbols=frames.symbols + torch.where(is_data, 0.1, 5))
+    error, energy = SHIPPED["evm"](detection, frames, link.frame_format)
     assert (error / energy).tolist() == pytest.approx([0.01, 0.01], rel=1e-4)
 
 
