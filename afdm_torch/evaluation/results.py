@@ -40,7 +40,7 @@ class Results:
 
     def required_snr(
         self, receiver: str, target: float = 1e-3, metric: str = "ber"
-    ) -> crossings.Interval:
+    ) -> tuple[float | None, float | None, float | None]:
         """The Es/N0 at which `ber` or `bler` first falls to `target`: estimate, low, high.
 
         The logarithm is interpolated between neighbouring points, on the rate and on each end of
@@ -51,7 +51,7 @@ class Results:
 
     def gain_db(
         self, receiver: str, target: float = 1e-3, metric: str = "ber"
-    ) -> crossings.Interval:
+    ) -> tuple[float | None, float | None, float | None]:
         """How much less SNR than the reference `receiver` needs for `target`: estimate, low, high.
 
         For `ber`, the 95% interval allows for the frames that both saw.

@@ -57,7 +57,7 @@ note("probed")
 with ThreadPoolExecutor() as pool:
     list(pool.map(lambda name: getattr(afdm_torch, name), ["Link", "load_receiver", "link"]))
 assert afdm_torch.channels.tdl.TDLChannel
-assert afdm_torch.receivers.rebuilding.shipped_class("LearnedPredistorter")
+assert afdm_torch.core.rebuilding.builder_for("LearnedPredistorter", {})
 
 from afdm_torch import *
 from afdm_torch import analysis

@@ -118,7 +118,7 @@ def test_a_different_run_in_the_same_folder_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("text", "message"), [("{", "damaged"), ('{"format_version": 3}', "upgrade")]
+    ("text", "message"), [("{", "damaged"), ('{"format_version": 99}', "upgrade")]
 )
 def test_a_damaged_or_newer_state_is_refused_and_kept(tmp_path, text, message):
     (tmp_path / "state.json").write_text(text)
