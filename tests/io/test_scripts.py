@@ -71,6 +71,15 @@ def plain(symbols, **others):
     return fields | {"noise_variance": 2e-4, "frame_size": N} | others
 
 
+def test_the_dc_offset_is_at_the_scale_of_the_samples(tmp_path):
+    symbols = np.random.default_rng(0).choice([3, -3], (5, N))
+    fields = plain(symbols, modulation="bpsk", waveform="ofdm", dc=0.6 - 0.3j, carrier_offset=0)
+    fields |= {"amplifier_gain": np.ones(41), "phase": np.zeros(N)}
+    fields["samples"] = np.fft.ifft(fields.pop("received_symbols"), norm="ortho") + fields["dc"]
+    hardware = FrameFile(save(tmp_path, fields)).probe().observation.hardware
+    np.testing.assert_allclose(hardware.dc, 0.2 - 0.1j, rtol=1e-6)
+
+
 def test_the_scale_of_qam_is_exact_and_points_bring_their_labels(tmp_path):
     labels = np.random.default_rng(0).integers(16, size=(3, N))
     fields = plain(QAMMOD_16[labels], modulation="16qam")

@@ -62,7 +62,7 @@ class Failure:
     jump: float = 0.0
 
 
-class Peak(NamedTuple):
+class MarkerPeak(NamedTuple):
     """The correlation peak of a marker: its strongest path."""
 
     position: float
@@ -104,7 +104,7 @@ class Synchroniser:
                 free_from = result.start + self._layout.marker_starts[-1] * result.spacing
             yield result
 
-    def first_marker(self, stream: Stream, match: Match) -> Peak:
+    def first_marker(self, stream: Stream, match: Match) -> MarkerPeak:
         """Tell delay from offset, which the chirp confounds."""
         slip = (self._max_offset + abs(match.offset) * self._spacing) * CHIRP
         return _find_peak(
@@ -192,7 +192,7 @@ def _find_peak(
     position: float,
     reach: float,
     offsets: tuple[float, float],
-) -> Peak:
+) -> MarkerPeak:
     """Search `reach` symbols around a position, in a range of offsets."""
     lags, length = 2 * math.ceil(reach), len(marker)
     positions = position + np.arange(-lags, lags + 2 * length - 1) * (spacing / 2)
@@ -205,10 +205,12 @@ def _find_peak(
     energy = np.square(windows.view(np.float32)).sum(-1, keepdims=True) + 1e-6
     strengths = np.abs(spectra) ** 2 / energy
     lag, best = np.unravel_index(strengths.argmax(), strengths.shape)
-    return Peak(float(positions[lag]), float(tried[best] / bins), float(strengths[lag, best]))
+    return MarkerPeak(float(positions[lag]), float(tried[best] / bins), float(strengths[lag, best]))
 
 
-def _sound(stream: Stream, layout: Layout, index: int, spacing: float, peak: Peak) -> _Sounding:
+def _sound(
+    stream: Stream, layout: Layout, index: int, spacing: float, peak: MarkerPeak
+) -> _Sounding:
     """Fit the taps around a peak by least squares, at two samples per symbol."""
     marker, reach = layout.marker(index), layout.taps - SPILL
     # Only the samples that the marker alone makes, whatever lies beside it.
