@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import operator
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
+from torch.nn.functional import binary_cross_entropy_with_logits, huber_loss
 
-from afdm_torch.core.errors import InputError, check_number
+from afdm_torch.core.errors import InputError, check_field, check_number
 from afdm_torch.evaluation.snr import snr_points
-from afdm_torch.link.observation import Frames
+from afdm_torch.hardware.mixer import IQImbalance
+from afdm_torch.link.observation import Frames, Observation
 from afdm_torch.phy.samples import mean_energy
 from afdm_torch.receivers.base import Detection
-from afdm_torch.receivers.iterative.joint import mismatch_of
 
 Loss = Callable[[Detection, Frames], Tensor]
 # Above this, the error of an estimate counts linearly, so that rare lost frames do not rule.
@@ -34,12 +38,7 @@ class BitwiseCrossEntropy:
     knee: float | None = None
 
     def __post_init__(self) -> None:
-        vars(self).update(
-            snr_emphasis=check_number("snr_emphasis", self.snr_emphasis, 0, 2),
-            imbalance_weight=check_number("imbalance_weight", self.imbalance_weight, 0, 1e6),
-            snr_db=snr_points(self.snr_db),
-            knee=None if self.knee is None else check_number("knee", self.knee, 1e-9, 1e3),
-        )
+        check_loss_fields(self)
 
     def __call__(self, detection: Detection, frames: Frames) -> Tensor:
         layers, truth = [*detection.earlier, detection], frames.observation
@@ -49,19 +48,13 @@ class BitwiseCrossEntropy:
         ).mean(-1)
         if self.knee is not None:
             losses = 2 * self.knee * ((1 + losses / self.knee).sqrt() - 1)
-        if self.imbalance_weight and truth.tx is not None and truth.rx is not None:
-            found = [mismatch_of(one.tx, one.rx) for one in layers if one.tx and one.rx]
-            if len(found) == len(layers):
-                estimates = torch.stack([one.expand(*losses.shape[1:], 4) for one in found])
-                target = mismatch_of(truth.tx, truth.rx).expand_as(estimates)
-                errors = smooth_l1_loss(
-                    estimates, target, reduction="none", beta=_LARGE_MISMATCH_ERROR
-                )
-                losses = losses + self.imbalance_weight * 2 * _LARGE_MISMATCH_ERROR * errors.sum(-1)
+        total = _over_layers(losses)
+        if self.imbalance_weight:
+            total = total + self.imbalance_weight * _mismatch_errors(layers, truth)
         snrs = snr_points(self.snr_db)
         middle = 10 ** (-(snrs[0] + snrs[-1]) / 20)
         emphasis = truth.noise_variance[..., 0].clamp_min(middle) ** -self.snr_emphasis
-        return _over_layers((losses * emphasis).sum(-1) / emphasis.sum())
+        return (total * emphasis).sum(-1) / emphasis.sum()
 
 
 @dataclass(frozen=True)
@@ -79,9 +72,52 @@ class SymbolMSE:
         return _over_layers(mean_energy(torch.stack(layers) - frames.symbols).flatten(1).mean(1))
 
 
+def check_loss_fields(settings: Any) -> None:
+    """Those that `Recipe` and `BitwiseCrossEntropy` share."""
+    check_field(settings, "snr_db", check_snrs)
+    check_field(settings, "snr_emphasis", check_number, 0, 2)
+    check_field(settings, "imbalance_weight", check_number, 0, 1e6)
+    if settings.knee is not None:
+        check_field(settings, "knee", check_number, 1e-9, 1e3)
+
+
+def check_snrs(key: str, value: Any) -> list[float]:
+    """`snr_points`, for a setting of any name."""
+    try:
+        return snr_points(value)
+    except InputError as error:
+        raise InputError(error.reason, key) from None
+
+
+def _mismatch_errors(layers: Sequence[Detection], truth: Observation) -> Tensor | float:
+    """Each frame's squared error of α and θ/2 at both ends, over the layers that estimate them."""
+    errors = []
+    for layer in layers:
+        pairs = [(layer.tx, truth.tx), (layer.rx, truth.rx)]
+        if ends := [_mismatch_error(found, true) for found, true in pairs if found and true]:
+            errors.append(reduce(operator.add, ends).expand(layer.llrs.shape[:-1]))
+    if not errors:
+        lacking = "the receiver reports" if truth.tx or truth.rx else "the frames state"
+        _warn_unused(f"{lacking} no imbalance")
+        return 0.0
+    if layers[-1].llrs.requires_grad and not any(one.requires_grad for one in errors):
+        _warn_unused("the receiver's estimates depend on none of the weights that are trained")
+    return _over_layers(torch.stack(errors))
+
+
+def _mismatch_error(found: IQImbalance, true: IQImbalance) -> Tensor:
+    (alpha, theta), (true_alpha, true_theta) = found.mismatch(), true.mismatch()
+    gaps = torch.cat([alpha - true_alpha, (theta - true_theta) / 2], -1)
+    return 2 * huber_loss(gaps, torch.zeros_like(gaps), "none", _LARGE_MISMATCH_ERROR).sum(-1)
+
+
+def _warn_unused(reason: str) -> None:
+    warnings.warn(f"imbalance_weight has no effect: {reason}", stacklevel=1)
+
+
 def _over_layers(losses: Tensor) -> Tensor:
     """The last layer carries half of the weight; of the others, later ones carry more."""
     if len(losses) == 1:
         return losses[0]
     ramp = torch.arange(1, len(losses)).to(losses).square()
-    return (losses[-1] + (losses[:-1] * ramp).sum() / ramp.sum()) / 2
+    return (losses[-1] + losses[:-1].movedim(0, -1) @ ramp / ramp.sum()) / 2

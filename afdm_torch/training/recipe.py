@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from afdm_torch.core.errors import InputError, check_integer, check_number
+from afdm_torch.core.errors import check_field, check_integer, check_number
 from afdm_torch.evaluation.snr import snr_points
+from afdm_torch.training.losses import check_loss_fields, check_snrs
 
 
 @dataclass(frozen=True)
@@ -33,23 +34,14 @@ class Recipe:
     """Above this, a frame's loss grows as its square root, so that lost frames do not rule."""
 
     def __post_init__(self) -> None:
-        vars(self).update(
-            batch_size=check_integer("batch_size", self.batch_size, 1, 2**16),
-            snr_db=snr_points(self.snr_db),
-            learning_rate=check_number("learning_rate", self.learning_rate, 1e-12, 1e6),
-            snr_emphasis=check_number("snr_emphasis", self.snr_emphasis, 0, 2),
-            imbalance_weight=check_number("imbalance_weight", self.imbalance_weight, 0, 1e6),
-            validation_frames=check_integer("validation_frames", self.validation_frames, 1, 2**20),
-            workers=check_integer("workers", self.workers, 0, 256),
-        )
-        if self.knee is not None:
-            check_number("knee", self.knee, 1e-9, 1e3)
+        check_loss_fields(self)
+        check_field(self, "batch_size", check_integer, 1, 2**16)
+        check_field(self, "learning_rate", check_number, 1e-12, 1e6)
+        check_field(self, "validation_snr_db", check_snrs)
+        check_field(self, "validation_frames", check_integer, 1, 2**20)
+        check_field(self, "workers", check_integer, 0, 256)
         if self.decay_steps is not None:
-            check_integer("decay_steps", self.decay_steps, 1, 10**12)
-        try:
-            vars(self).update(validation_snr_db=snr_points(self.validation_snr_db))
-        except InputError as error:
-            raise InputError(error.reason, "validation_snr_db") from None
+            check_field(self, "decay_steps", check_integer, 1, 10**12)
 
     def snr_range(self) -> tuple[float, float]:
         """The lowest and the highest SNR of the training frames."""
