@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,17 +16,28 @@ from lightning.pytorch.callbacks.early_stopping import EarlyStoppingReason
 
 from afdm_torch.core.describing import differences
 from afdm_torch.core.errors import InputError, under_key
-from afdm_torch.evaluation.fingerprints import UNSEEN_CHANGE, differ
-from afdm_torch.learned.checkpoints import FORMAT_KEY, Checkpoint, read_checkpoint, write_checkpoint
+from afdm_torch.core.tensors import cast, evaluation_mode
+from afdm_torch.evaluation.fingerprints import (
+    UNSEEN_CHANGE,
+    Fingerprint,
+    Probed,
+    differ,
+    receiver_fingerprint,
+)
+from afdm_torch.learned.checkpoints import (
+    FORMAT_KEY,
+    Checkpoint,
+    load_weights,
+    read_checkpoint,
+    write_checkpoint,
+)
+from afdm_torch.link.observation import Frames
+from afdm_torch.receivers.base import uncompiled
+from afdm_torch.training.module import ReceiverModule
 from afdm_torch.training.progress import from_version_1
+from afdm_torch.training.settings import RunSettings
 
-# The only ones that version 1 had.
-_FIRST_CHOICES = {
-    "loss": {"name": "BitwiseCrossEntropy", "knee": None},
-    "optimizer": {"name": "Adam", "weight_decay": 0},
-    "scheduler": {"name": "warm_cosine"},
-    "other_links": [],
-}
+_FINGERPRINT = "receiver_fingerprint"
 
 
 class RunFolder(CheckpointCallback):
@@ -35,6 +48,7 @@ class RunFolder(CheckpointCallback):
 
     def __init__(self, folder: Path) -> None:
         self.best, self.last = folder / "best.ckpt", folder / "last.ckpt"
+        self._stretch: Callable[[dict[str, Any]], None] | None = None
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         if trainer.global_step == trainer.max_steps:
@@ -54,6 +68,9 @@ class RunFolder(CheckpointCallback):
             self._save_best(trainer, module)
         trainer.save_checkpoint(self.last, weights_only=False)
 
+    def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint[_FINGERPRINT] = _fingerprint(module)
+
     def on_load_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
         states = checkpoint["callbacks"]
         for callback in trainer.callbacks:  # type: ignore[attr-defined]
@@ -67,17 +84,25 @@ class RunFolder(CheckpointCallback):
         if checkpoint[FORMAT_KEY]["version"] == 1:
             data = trainer.datamodule  # type: ignore[attr-defined]
             from_version_1(checkpoint, data.epoch_batches, module.recipe.learning_rate)
+        if self._stretch is not None:
+            self._stretch(checkpoint)
 
-    def stored_run(self, wanted: Checkpoint) -> Checkpoint | None:
+    def stored_run(self, trainer: Trainer, settings: RunSettings) -> Checkpoint | None:
         """The checkpoint to go on from, if there is one. Another run's checkpoints are refused."""
         existing = next((path for path in (self.last, self.best) if path.exists()), None)
         if existing is None:
             return None
         with under_key("output_dir"):
-            stored = read_checkpoint(existing)
-            changes = differences(_identity(stored), _identity(wanted))
+            stored, wanted = read_checkpoint(existing), settings.module.checkpoint()
+            state = self.lightning_state() if existing == self.last else {}
+            (schedule, *_) = state.get("lr_schedulers") or [{}]
+            kept, is_stretched = settings.to_keep(stored.training, schedule)
+            self._stretch = settings.stretch if is_stretched else None
+            changes = differences(_identity(stored) | kept, _identity(wanted) | settings.values)
             if differ(stored.training.get("fingerprint"), wanted.training["fingerprint"]):
                 changes = changes or f"the link gives other samples; {UNSEEN_CHANGE}"
+            if not changes and _receiver_differs(trainer, settings.module, state):
+                changes = f"the stored weights give other LLRs; {UNSEEN_CHANGE}"
             if changes:
                 raise InputError(
                     f"{existing.parent} holds a different run ({changes}); choose another folder"
@@ -90,9 +115,13 @@ class RunFolder(CheckpointCallback):
                 )
         return None
 
+    def lightning_state(self) -> dict[str, Any]:
+        """All that `last.ckpt` holds."""
+        return torch.load(self.last, map_location="cpu", weights_only=True)
+
     def stopped_early(self, trainer: Trainer) -> bool:
         """Whether one of the trainer's `EarlyStopping`s ended the stored run, and would again."""
-        states = torch.load(self.last, map_location="cpu", weights_only=True)["callbacks"]
+        states = self.lightning_state()["callbacks"]
         reasons = EarlyStoppingReason
         return any(
             state["wait_count"] >= callback.patience
@@ -115,4 +144,34 @@ def _identity(checkpoint: Checkpoint) -> dict[str, Any]:
         "predistorters": transmitter.get("predistorters", []),
         "transmitter": sorted(transmitter.get("weights", [])),
     }
-    return parts | checkpoint.link | _FIRST_CHOICES | checkpoint.training.get("settings", {})
+    return parts | checkpoint.link
+
+
+class _Placed(Probed):
+    """A module's probe, where its weights are and in their precision."""
+
+    def __init__(self, module: ReceiverModule) -> None:
+        super().__init__(module.source.fixed())
+        self._like = next(module.parameters())
+
+    def probe(self) -> Frames:
+        return cast(super().probe(), self._like.dtype.to_real(), self._like.device)
+
+
+def _fingerprint(module: ReceiverModule) -> Fingerprint:
+    receiver = uncompiled(module.receiver)
+    with evaluation_mode(receiver):
+        return receiver_fingerprint(module.scores.name, receiver, _Placed(module))
+
+
+def _receiver_differs(trainer: Trainer, module: ReceiverModule, state: dict[str, Any]) -> bool:
+    """Whether the stored weights now do something else than they did. Earlier runs cannot tell."""
+    if state.get(_FINGERPRINT) is None:
+        return False
+    trainer.precision_plugin.convert_module(module)
+    own = copy.deepcopy(module.state_dict())
+    try:
+        load_weights(module, state["state_dict"], "the stored run")
+        return differ(state[_FINGERPRINT], _fingerprint(module))
+    finally:
+        module.load_state_dict(own)

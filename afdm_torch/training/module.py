@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 from collections.abc import Callable
 from functools import partial
@@ -12,7 +11,7 @@ import torch
 from lightning.pytorch import Callback, LightningModule
 from torch import Tensor, nn
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
+from torch.optim.lr_scheduler import LambdaLR
 
 from afdm_torch.core.errors import InputError, check_kind, under_key
 from afdm_torch.core.tensors import keep_freed_memory
@@ -28,15 +27,20 @@ from afdm_torch.training.data import Batch, FramesDataModule
 from afdm_torch.training.losses import BitwiseCrossEntropy, Loss
 from afdm_torch.training.progress import begin_next_epoch, planned_steps
 from afdm_torch.training.recipe import Recipe
-from afdm_torch.training.schedules import warm_cosine
+from afdm_torch.training.schedules import (
+    SCHEDULER_EXAMPLE,
+    SchedulerFactory,
+    schedule_config,
+    takes_length,
+    warm_cosine,
+)
 from afdm_torch.training.validation import Scores
 
 OptimizerFactory = Callable[[list[nn.Parameter]], Optimizer]
-SchedulerFactory = Callable[..., Any]
 _EXAMPLES = {
     "loss": "lambda detection, frames: ...",
     "optimizer": "partial(torch.optim.SGD, lr=0.1)",
-    "scheduler": "partial(StepLR, step_size=100)",
+    "scheduler": SCHEDULER_EXAMPLE,
 }
 
 
@@ -135,21 +139,11 @@ class ReceiverModule(LightningModule):
         self.scores.add(batch)
 
     def configure_optimizers(self) -> Any:
-        optimizer = self.make_optimizer(list(self.parameters()))
-        check_kind("optimizer", optimizer, Optimizer, _EXAMPLES["optimizer"])
-        wanted = inspect.signature(self.make_scheduler).parameters.get("total_steps")
-        length = {}
-        if wanted is not None and wanted.default in (None, wanted.empty):
-            length["total_steps"] = self.recipe.decay_steps or planned_steps(self.trainer)
-        schedule = self.make_scheduler(optimizer, **length)
-        if isinstance(schedule, ReduceLROnPlateau):
-            # After each epoch's validation, and ahead of its checkpoint.
-            batches = getattr(self.trainer.datamodule, "epoch_batches", 1)  # type: ignore[attr-defined]
-            schedule = {"scheduler": schedule, "interval": "step", "frequency": batches}
-            schedule |= {"monitor": "val/loss", "strict": False}
-        elif not isinstance(schedule, dict):
-            check_kind("scheduler", schedule, LRScheduler, _EXAMPLES["scheduler"])
-            schedule = {"scheduler": schedule, "interval": "step"}
+        optimizer, length = optimizer_of(self), self.recipe.decay_steps
+        if takes_length(self.make_scheduler):
+            length = length or planned_steps(self.trainer)
+        batches = getattr(self.trainer.datamodule, "epoch_batches", 1)  # type: ignore[attr-defined]
+        schedule = schedule_config(self.make_scheduler, optimizer, length, batches)
         return {"optimizer": optimizer, "lr_scheduler": schedule}
 
     def configure_callbacks(self) -> list[Callback]:
@@ -225,3 +219,10 @@ class ReceiverModule(LightningModule):
                 f"training stopped at step {self.global_step}: {what} is NaN or infinite. Any "
                 "earlier checkpoints are kept. A lower recipe.learning_rate may help"
             )
+
+
+def optimizer_of(module: ReceiverModule) -> Optimizer:
+    """A new one, for all the weights."""
+    with under_key("optimizer"):
+        optimizer = module.make_optimizer(list(module.parameters()))
+    return check_kind("optimizer", optimizer, Optimizer, _EXAMPLES["optimizer"])

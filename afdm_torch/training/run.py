@@ -14,9 +14,7 @@ import torch
 from lightning.pytorch import Trainer
 from torch import nn
 
-from afdm_torch.core.describing import plain, settings_of
 from afdm_torch.core.errors import under_key
-from afdm_torch.core.rebuilding import stored_value
 from afdm_torch.core.storage import exclusive_folder
 from afdm_torch.core.tensors import modes_kept
 from afdm_torch.evaluation.fingerprints import link_fingerprint
@@ -27,14 +25,13 @@ from afdm_torch.receivers.base import Receiver, uncompiled
 from afdm_torch.training.data import FramesDataModule
 from afdm_torch.training.folder import RunFolder
 from afdm_torch.training.losses import Loss
-from afdm_torch.training.module import OptimizerFactory, ReceiverModule, SchedulerFactory
+from afdm_torch.training.module import OptimizerFactory, ReceiverModule
 from afdm_torch.training.ranks import is_leader, loopback_store
 from afdm_torch.training.recipe import Recipe
+from afdm_torch.training.schedules import SchedulerFactory
+from afdm_torch.training.settings import RunSettings
 from afdm_torch.training.stopping import stopping
 from afdm_torch.training.trainer import build_trainer
-
-# They choose an implementation, and change no result.
-_OPTIMIZER_PATHS = ("foreach", "fused", "capturable", "differentiable")
 
 
 def train(
@@ -71,7 +68,7 @@ def fit_in_folder(
     seed: int,
     arguments: Mapping[str, Any],
     other_links: Sequence[Link | FrameSource] = (),
-    on_start: Callable[[], None] | None = None,
+    on_start: Callable[[], None] = lambda: None,
 ) -> Path:
     """`train`, with a call to `on_start` once the folder is known to be this run's."""
     files, leads = RunFolder(folder), is_leader()
@@ -86,22 +83,22 @@ def fit_in_folder(
             epoch_batches=epoch_batches,
             other_links=other_links,
         )
+        settings = RunSettings(module, trainer, data, steps)
         module.about = {
-            "settings": _settings(module, trainer, data.seed, steps)
-            | {"other_links": [other.describe() for other in data.other_sources]},
+            "settings": settings.values,
             "steps": steps,
             "fingerprint": link_fingerprint(module.source.fixed()),
         }
         with exclusive_folder(folder) if leads else nullcontext():
-            stored = files.stored_run(module.checkpoint())
-            if on_start is not None and leads:
+            stored = files.stored_run(trainer, settings)
+            if leads:
                 on_start()
+                settings.warn_of_unused()
             if stored is not None:
                 done = stored.training["step"]
                 if reason := _reason_to_rest(files, trainer, done, steps):
                     say(f"nothing to train: {folder} {reason}")
-                    last = torch.load(files.last, map_location="cpu", weights_only=True)
-                    module.load_state_dict(last["state_dict"])
+                    module.load_state_dict(files.lightning_state()["state_dict"])
                     uncompiled(module.receiver).trained_on = module.trained_on
                     return files.best
                 say(f"resuming at step {done}")
@@ -138,45 +135,13 @@ def _start_training(module: ReceiverModule) -> None:
     def wake(part: nn.Module) -> None:
         weights = list(part.parameters())
         if not weights or any(one.requires_grad for one in weights):
-            vars(part)["training"] = True
+            part.training = True
             for child in part.children():
                 wake(child)
 
     for part in (module.receiver, *module.predistorters):
         if not part.training:
             wake(part)
-
-
-def _settings(
-    module: ReceiverModule, trainer: Trainer, seed: int, steps: int | None
-) -> dict[str, Any]:
-    """What a resumed run must keep."""
-    with under_key("optimizer"):
-        optimizer = module.make_optimizer(list(module.parameters()))
-    defaults = getattr(optimizer, "defaults", {})
-    scheduler = _described(module.make_scheduler)
-    return {
-        "seed": seed,
-        "recipe": {key: value for key, value in vars(module.recipe).items() if key != "workers"},
-        "loss": _described(module.loss),
-        "optimizer": {"name": type(optimizer).__name__}
-        | plain({key: value for key, value in defaults.items() if key not in _OPTIMIZER_PATHS}),
-        # A longer run may stretch its schedule.
-        "scheduler": {key: value for key, value in scheduler.items() if value != steps},
-        "ranks": trainer.world_size,
-        "precision": trainer.precision,
-        "accumulate_grad_batches": trainer.accumulate_grad_batches,
-        "gradient_clip_val": trainer.gradient_clip_val,
-    }
-
-
-def _described(function: Any) -> dict[str, Any]:
-    if isinstance(function, partial):
-        return _described(function.func) | stored_value(function.keywords)
-    if hasattr(function, "__name__"):
-        return {"name": function.__name__}
-    is_fixed = not isinstance(function, nn.Module) or not list(function.parameters())
-    return {"name": type(function).__name__} | (settings_of(function) if is_fixed else {})
 
 
 @contextmanager

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import inspect
 import math
+from collections.abc import Callable
+from typing import Any
 
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LambdaLR
+from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
 
-from afdm_torch.core.errors import check_integer
+from afdm_torch.core.errors import check_integer, check_kind
 
+SchedulerFactory = Callable[..., Any]
+SCHEDULER_EXAMPLE = "partial(StepLR, step_size=100)"
 _WARM_UP_SHARE, _FINAL_SHARE = 0.03, 0.01
 _ENDLESS_WARM_UP = 100
 
@@ -30,3 +35,24 @@ def warm_cosine(optimizer: Optimizer, total_steps: int | None = None) -> LambdaL
 def constant_rate(optimizer: Optimizer) -> LambdaLR:
     """The optimiser's own rate throughout."""
     return LambdaLR(optimizer, lambda step: 1.0)
+
+
+def takes_length(factory: SchedulerFactory) -> bool:
+    """Whether it has a parameter `total_steps` that is still open."""
+    wanted = inspect.signature(factory).parameters.get("total_steps")
+    return wanted is not None and wanted.default in (None, wanted.empty)
+
+
+def schedule_config(
+    factory: SchedulerFactory, optimizer: Optimizer, length: int | None, epoch_batches: int = 1
+) -> dict[str, Any]:
+    """Build a schedule, and return Lightning's dict for it."""
+    schedule = factory(optimizer, **{"total_steps": length} if takes_length(factory) else {})
+    if isinstance(schedule, dict) and "scheduler" in schedule:
+        return schedule
+    check_kind("scheduler", schedule, LRScheduler, SCHEDULER_EXAMPLE)
+    config = {"scheduler": schedule, "interval": "step"}
+    if isinstance(schedule, ReduceLROnPlateau):
+        # After each epoch's validation, and ahead of its checkpoint.
+        config |= {"frequency": epoch_batches, "monitor": "val/loss", "strict": False}
+    return config
