@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from afdm_torch.kernels.simd.arrays import flat, workspace
+from afdm_torch.kernels.simd.compiled import flat, workspace
 from afdm_torch.kernels.simd.fft import tables
 from afdm_torch.kernels.simd.lanes import LANES
 from afdm_torch.kernels.threads import share_frames

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningDataModule
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader
 
 from afdm_torch.core.errors import InputError, check_integer, check_kind
 from afdm_torch.core.seeding import check_seed, seeded_generator
@@ -55,7 +55,7 @@ class Batch:
     def placed(self, precision: torch.dtype, device: torch.device) -> Batch:
         """The same batch in the precision of a real dtype, on a device."""
         batch = copy.copy(self)
-        vars(batch)["_place"] = precision, device
+        batch._place = precision, device
         return batch
 
 
@@ -135,21 +135,17 @@ class FramesDataModule(LightningDataModule):
             self._drawn_alone += self.epoch_batches
         else:
             first, rank = self.trainer.fit_loop.total_batch_idx + 1, self.trainer.global_rank
-        indices, draw = (
-            range(first, first + self.epoch_batches),
-            partial(self.training_frames, rank=rank),
-        )
-        # Workers could not see a transmitter learn.
-        drawn: Any = (partial(draw, index) for index in indices)
-        if self.source.transmitter is None:
-            drawn = map(torch.no_grad()(draw), indices)
-            if self.recipe.workers:
-                alone = copy.copy(self)
-                vars(alone).update(trainer=None, _validation=None)
-                loader = DataLoader(
-                    _Drawn(alone, rank), None, False, indices, num_workers=self.recipe.workers
-                )
-                drawn = (batch.frames for batch in loader)
+        indices = range(first, first + self.epoch_batches)
+        drawn: Iterable[Any]
+        if self.source.transmitter is not None:  # It learns, which workers could not see.
+            drawn = (partial(self.training_frames, index, rank) for index in indices)
+        elif self.recipe.workers:
+            alone = copy.copy(self)
+            alone.trainer = alone._validation = None
+            draw: Any = partial(_fixed_frames, alone, rank)
+            drawn = DataLoader(indices, None, num_workers=self.recipe.workers, collate_fn=draw)  # type: ignore[arg-type]
+        else:
+            drawn = (_fixed_frames(self, rank, index) for index in indices)
         for index, frames in zip(indices, drawn, strict=True):
             stream = seeded_generator(self.seed, "model", None, index, rank)
             seed, source = int(torch.randint(2**31, (), generator=stream)), self._source_of(index)
@@ -178,10 +174,6 @@ class _Loader:
         return self._batches()
 
 
-class _Drawn(Dataset[Batch]):
-    def __init__(self, data: FramesDataModule, rank: int) -> None:
-        self.data, self.rank = data, rank
-
-    @torch.no_grad()
-    def __getitem__(self, index: int) -> Batch:
-        return Batch(self.data.training_frames(index, self.rank))
+@torch.no_grad()
+def _fixed_frames(data: FramesDataModule, rank: int, index: int) -> Frames:
+    return data.training_frames(index, rank)

@@ -34,7 +34,6 @@ from afdm_torch.learned.checkpoints import (
 from afdm_torch.link.observation import Frames
 from afdm_torch.receivers.base import uncompiled
 from afdm_torch.training.module import ReceiverModule
-from afdm_torch.training.progress import from_version_1
 from afdm_torch.training.settings import RunSettings
 
 _FINGERPRINT = "receiver_fingerprint"
@@ -83,7 +82,7 @@ class RunFolder(CheckpointCallback):
                 )
         if checkpoint[FORMAT_KEY]["version"] == 1:
             data = trainer.datamodule  # type: ignore[attr-defined]
-            from_version_1(checkpoint, data.epoch_batches, module.recipe.learning_rate)
+            _from_version_1(checkpoint, data.epoch_batches, module.recipe.learning_rate)
         if self._stretch is not None:
             self._stretch(checkpoint)
 
@@ -175,3 +174,17 @@ def _receiver_differs(trainer: Trainer, module: ReceiverModule, state: dict[str,
         return differ(state[_FINGERPRINT], _fingerprint(module))
     finally:
         module.load_state_dict(own)
+
+
+def _from_version_1(checkpoint: dict[str, Any], epoch_batches: int, learning_rate: float) -> None:
+    """Version 1 set the rate itself, cut its last epoch short and counted some epochs twice."""
+    checkpoint["lr_schedulers"] = [
+        {"base_lrs": [learning_rate], "last_epoch": checkpoint["global_step"], "lr_lambdas": [None]}
+    ]
+    loops = checkpoint["loops"]["fit_loop"]
+    batches = loops["epoch_loop.batch_progress"]
+    done, rest = divmod(batches["total"]["completed"], epoch_batches)
+    batches.update(current=dict.fromkeys(batches["current"], rest), is_last_batch=False)
+    for counts in loops["epoch_progress"].values():
+        begun = done + bool(rest)
+        counts.update(ready=begun, started=begun, processed=done, completed=done)

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR
@@ -25,7 +25,6 @@ from afdm_torch.receivers.base import Detection, Receiver, TrainedOn, observatio
 from afdm_torch.receivers.matching import twin_for
 from afdm_torch.training.data import Batch, FramesDataModule
 from afdm_torch.training.losses import BitwiseCrossEntropy, Loss
-from afdm_torch.training.progress import begin_next_epoch, planned_steps
 from afdm_torch.training.recipe import Recipe
 from afdm_torch.training.schedules import (
     SCHEDULER_EXAMPLE,
@@ -141,7 +140,7 @@ class ReceiverModule(LightningModule):
     def configure_optimizers(self) -> Any:
         optimizer, length = optimizer_of(self), self.recipe.decay_steps
         if takes_length(self.make_scheduler):
-            length = length or planned_steps(self.trainer)
+            length = length or _planned_steps(self.trainer)
         batches = getattr(self.trainer.datamodule, "epoch_batches", 1)  # type: ignore[attr-defined]
         schedule = schedule_config(self.make_scheduler, optimizer, length, batches)
         return {"optimizer": optimizer, "lr_scheduler": schedule}
@@ -208,7 +207,7 @@ class ReceiverModule(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.best = checkpoint.get("best", self.best)
         if "loops" in checkpoint:
-            begin_next_epoch(checkpoint["loops"]["fit_loop"])
+            _begin_next_epoch(checkpoint["loops"]["fit_loop"])
 
     def _check_weights(self) -> None:
         self._stop_unless(all(one.isfinite().all() for one in self.parameters()), "a weight")
@@ -226,3 +225,27 @@ def optimizer_of(module: ReceiverModule) -> Optimizer:
     with under_key("optimizer"):
         optimizer = module.make_optimizer(list(module.parameters()))
     return check_kind("optimizer", optimizer, Optimizer, _EXAMPLES["optimizer"])
+
+
+def _planned_steps(trainer: Trainer) -> int | None:
+    """The steps until `max_steps` or `max_epochs`; None for a run that only time can end."""
+    if trainer.max_epochs == -1 or trainer.max_epochs is None:
+        return trainer.max_steps if trainer.max_steps != -1 else None
+    return int(trainer.estimated_stepping_batches)
+
+
+def _begin_next_epoch(loops: dict[str, Any]) -> None:
+    """Make a checkpoint from an epoch's end say where the next batch lies.
+
+    With `max_steps` set, Lightning would otherwise end that epoch a second time: without batches,
+    so that `max_epochs` comes one early, and without metrics, on which `EarlyStopping` fails.
+    """
+    epochs, batches = loops["epoch_progress"], loops["epoch_loop.batch_progress"]
+    if epochs["total"]["processed"] == epochs["total"]["completed"]:
+        return
+    was_whole = batches["is_last_batch"]
+    for counts in (epochs["total"], epochs["current"]):
+        done = counts["started"] - (not was_whole)
+        counts.update(processed=done, completed=done)
+    if was_whole:
+        batches.update(current=dict.fromkeys(batches["current"], 0), is_last_batch=False)

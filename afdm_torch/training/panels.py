@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 from afdm_torch.core.dotted_keys import flatten
+from afdm_torch.core.seeding import seeded_generator
 from afdm_torch.core.tensors import slice_frames
 from afdm_torch.evaluation.points import Point
 from afdm_torch.evaluation.reports.figures import COLOURS
@@ -22,17 +23,20 @@ from afdm_torch.evaluation.reports.plots import Curve, plot_curves, snr_label
 from afdm_torch.evaluation.reports.tensorboard import log_figure
 from afdm_torch.evaluation.results import Results
 from afdm_torch.hardware.mixer import IQImbalance
+from afdm_torch.link.link import Link
 from afdm_torch.link.observation import Frames
 from afdm_torch.link.source import Simulation
+from afdm_torch.phy.constellation import Constellation
+from afdm_torch.phy.samples import energy
 from afdm_torch.receivers.base import Detection, Receiver
 from afdm_torch.receivers.iterative.joint import mismatch_of
 from afdm_torch.receivers.linear.mmse import MMSE
 from afdm_torch.training.data import Batch, FramesDataModule
-from afdm_torch.training.transmitter_panels import log_transmitter
 from afdm_torch.training.validation import baseline_points
 
 _PARAMETERS = ("tx_alpha", "tx_phase_deg", "rx_alpha", "rx_phase_deg")
-_SHOWN_FRAMES, _SHOWN_SYMBOLS = 256, 6000
+_SHOWN_FRAMES, _SHOWN_SYMBOLS, _SHOWN_SAMPLES = 256, 6000, 4096
+_LABELLED_POINTS = 64
 # TensorBoard sorts groups and settings by name, and opens with the first two groups and the first
 # five settings.
 _LOSS, _BER = "1_loss", "2_log10_validation_ber"
@@ -92,7 +96,7 @@ class Panels(Callback):
             truth = partial(self._reference, logger, "truth")
             _log_imbalance(writer, truth, step, _parameters(detection.tx, detection.rx), frames)
         if isinstance(module.source, Simulation) and module.source.transmitter is not None:
-            log_transmitter(writer, step, module.source.link)
+            _log_transmitter(writer, step, module.source.link)
         for one in (writer, *self._references.values()):
             one.flush()
 
@@ -206,3 +210,63 @@ def _log_imbalance(
 def _parameters(tx: IQImbalance, rx: IQImbalance) -> Tensor:
     """α and θ in degrees at both ends, from a mismatch of α and −θ/2."""
     return mismatch_of(tx, rx).cpu() * torch.tensor([1, math.degrees(-2)] * 2)
+
+
+def _log_transmitter(writer: SummaryWriter, step: int, link: Link) -> None:
+    """Its single numbers, its power and distortion, its points and its transfer curve."""
+    frame_format, fixed = link.frame_format, link.fixed
+    for name, weights in frame_format.waveform.named_parameters():
+        if weights.numel() == 1:
+            writer.add_scalar(f"transmitter/{name}", weights.real, step)
+    excess_db = 10 * math.log10(link.mean_power() / fixed.mean_power())
+    writer.add_scalar("transmitter/power_over_fixed_db", round(excess_db, 4), step)
+    signals = {"fixed": _signals(fixed), "learned": _signals(link)}
+    for name, (wanted, sent) in signals.items():
+        gain = (wanted.conj() * sent).sum() / energy(wanted).sum()
+        ratio = energy(gain * wanted).sum() / energy(sent - gain * wanted).sum().clamp_min(1e-12)
+        writer.add_scalar(f"transmitter/signal_to_distortion_db_{name}", 10 * ratio.log10(), step)
+    if link.transmitter.predistorters:
+        log_figure(writer, "transmitter/transfer", _transfer(signals), step)
+    if list(frame_format.constellation.parameters()):
+        figure = _points(fixed.frame_format.constellation, frame_format.constellation)
+        log_figure(writer, "transmitter/constellation", figure, step)
+
+
+def _signals(link: Link) -> tuple[Tensor, Tensor]:
+    """What the waveform asks for, and what leaves the antenna."""
+    frame_format, size = link.frame_format, link.frame_format.size
+    drawn = link.draw(max(1, _SHOWN_SAMPLES // size), seeded_generator(0, "probe"))
+    wanted = frame_format.waveform.modulate(frame_format.symbols(drawn.bits, drawn.noise.dtype))
+    return wanted.flatten().cpu(), link.transmit(drawn)[..., -size:].flatten().cpu()
+
+
+def _transfer(signals: dict[str, tuple[Tensor, Tensor]]) -> Figure:
+    figure = Figure(figsize=(4.6, 2.6), layout="constrained")
+    amplitude, phase = figure.subplots(1, 2, sharex=True)
+    for colour, (name, (wanted, sent)) in zip(
+        (COLOURS[1], COLOURS[3]), signals.items(), strict=True
+    ):
+        style = {"markersize": 1.5, "alpha": 0.5, "color": colour, "label": name}
+        amplitude.plot(wanted.abs(), sent.abs(), ".", **style)
+        phase.plot(wanted.abs(), torch.rad2deg((sent * wanted.conj()).angle()), ".", **style)
+    amplitude.set(xlabel="wanted amplitude", ylabel="radiated amplitude")
+    phase.set(xlabel="wanted amplitude", ylabel="phase error (°)", ylim=(-30, 30))
+    amplitude.legend(markerscale=6)
+    return figure
+
+
+def _points(start: Constellation, now: Constellation) -> Figure:
+    figure = Figure(figsize=(4.0, 4.2), layout="constrained")
+    axes = figure.subplots()
+    before, points = start.points().cpu(), now.points().cpu()
+    axes.plot(before.real, before.imag, "+", color="0.6", label="start")
+    axes.plot(points.real, points.imag, "o", color=COLOURS[3], label="learned")
+    for index, point in enumerate(points.tolist() if len(points) <= _LABELLED_POINTS else []):
+        label = f"{index:0{now.bits_per_symbol}b}"
+        axes.annotate(
+            label, (point.real, point.imag), (0, 5), textcoords="offset points", ha="center", size=8
+        )
+    axes.set(xlabel="I", ylabel="Q", aspect="equal")
+    axes.margins(0.12)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    return figure

@@ -94,37 +94,35 @@ def fit_in_folder(
             if leads:
                 on_start()
                 settings.warn_of_unused()
-            if stored is not None:
-                done = stored.training["step"]
-                if reason := _reason_to_rest(files, trainer, done, steps):
-                    say(f"nothing to train: {folder} {reason}")
-                    module.load_state_dict(files.lightning_state()["state_dict"])
-                    uncompiled(module.receiver).trained_on = module.trained_on
-                    return files.best
-                say(f"resuming at step {done}")
-            with (
-                stopping(trainer, files.last, leads),
-                loopback_store(trainer.strategy),
-                modes_kept(module),
-                torch.random.fork_rng(devices=[]),
-            ):
-                _start_training(module)
-                resumed = None if stored is None else files.last
-                trainer.fit(module, datamodule=data, ckpt_path=resumed, weights_only=True)
-            uncompiled(module.receiver).trained_on = module.trained_on
-            done = (
-                read_checkpoint(files.last).training["step"] if leads and files.last.exists() else 0
-            )
-            if steps is None or done < steps:
-                reason = _reason_to_rest(files, trainer, done, steps) if done else None
-                say(f"{folder} {reason or f'has done {done} steps; run it again to go on'}")
+            done = 0 if stored is None else stored.training["step"]
+            if reason := _reason_to_rest(files, trainer, done, steps):
+                say(f"nothing to train: {folder} {reason}")
+                module.load_state_dict(files.lightning_state()["state_dict"])
+            else:
+                if stored is not None:
+                    say(f"resuming at step {done}")
+                with (
+                    stopping(trainer, files.last, leads),
+                    loopback_store(trainer.strategy),
+                    modes_kept(module),
+                    torch.random.fork_rng(devices=[]),
+                ):
+                    _start_training(module)
+                    resumed = None if stored is None else files.last
+                    trainer.fit(module, datamodule=data, ckpt_path=resumed, weights_only=True)
+                is_saved = leads and files.last.exists()
+                done = read_checkpoint(files.last).training["step"] if is_saved else 0
+                if steps is None or done < steps:
+                    reason = _reason_to_rest(files, trainer, done, steps)
+                    say(f"{folder} {reason or f'has done {done} steps; run it again to go on'}")
+    uncompiled(module.receiver).trained_on = module.trained_on
     return files.best
 
 
 def _reason_to_rest(files: RunFolder, trainer: Trainer, done: int, steps: int | None) -> str | None:
     if steps is not None and done >= steps:
         return f"has done {done} steps; raise trainer.max_steps or trainer.max_epochs to go on"
-    if files.stopped_early(trainer):
+    if done and files.stopped_early(trainer):
         return f"was ended by EarlyStopping at step {done}; relax or remove it to go on"
     return None
 

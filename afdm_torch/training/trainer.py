@@ -74,13 +74,11 @@ def build_trainer(
             check_kind("logger", one, Logger, example) for one in _listed(settings["logger"])
         ]
     plugins = _listed(settings.pop("plugins", []))
-    for ours in (_AtomicCheckpointIO(), *arrange_ranks(settings)):
-        kind = CheckpointIO if isinstance(ours, CheckpointIO) else ClusterEnvironment
-        in_strategy = kind is ClusterEnvironment and getattr(
-            settings.get("strategy"), "cluster_environment", None
-        )
-        if not in_strategy and not any(isinstance(plugin, kind) for plugin in plugins):
-            plugins.append(ours)
+    ours = {CheckpointIO: [_AtomicCheckpointIO()], ClusterEnvironment: arrange_ranks(settings)}
+    given_plugins = [*plugins, getattr(settings.get("strategy"), "cluster_environment", None)]
+    for kind, defaults in ours.items():
+        if not any(isinstance(plugin, kind) for plugin in given_plugins):
+            plugins += defaults
     settings.setdefault("default_root_dir", folder)
     settings["enable_checkpointing"] = True  # the folder's two files are kept in any case
     try:

@@ -73,9 +73,9 @@ def test_gradients_of_the_weights_and_of_the_samples(case):
 def test_no_formula_on_whole_frames_falls_back(case, monkeypatch):
     fused, trace = {}, decorator._traced
 
-    def noted(function, *others):
-        found = trace(function, *others)
-        if any(size >= 64 for _, sizes, _ in others[-1] for size in sizes):
+    def noted(call, kinds):
+        function, found = call[0], trace(call, kinds)
+        if any(size >= 64 for _, sizes, _ in kinds for size in sizes):
             fused[function.__name__] = fused.get(function.__name__, True) and found is not None
         return found
 

@@ -21,6 +21,8 @@ from afdm_torch.kernels.fusion.symbolic import Symbolic
 
 T = TypeVar("T")
 P = ParamSpec("P")
+_Call = tuple[Callable[..., Any], bool, Any, tuple[str, ...]]
+"""A function, whether it has samples, the nest of its arguments, and its keywords."""
 
 FEWEST_FRAMES = 16
 """A smaller batch is a probe or a test, which would not earn the compilation back."""
@@ -97,18 +99,13 @@ def _kernel_for(
     except Unfusable:  # Among others, inside another formula, which this one becomes part of.
         return None
     layouts = tuple([(one.shape, one.dtype, one.is_cpu) for one in tensors])
-    found = _for_batch(function, has_samples, nest, tuple(keywords), layouts, _fewest.get())
+    found = _for_batch((function, has_samples, nest, tuple(keywords)), layouts, _fewest.get())
     return found and (*found, tensors)
 
 
 @functools.lru_cache(maxsize=4096)
 def _for_batch(
-    function: Callable[..., Any],
-    has_samples: bool,
-    nest: Any,
-    names: tuple[str, ...],
-    layouts: tuple[tuple[torch.Size, torch.dtype, bool], ...],
-    fewest: int,
+    call: _Call, layouts: tuple[tuple[torch.Size, torch.dtype, bool], ...], fewest: int
 ) -> tuple[Formula, Any, int] | None:
     # A wrong guess costs speed only: no formula is accepted that mixes what it took for frames.
     frames = statistics.mode([x[0] for x, _, _ in layouts if len(x) > 1 and x[0] != 1] or [1])
@@ -119,19 +116,14 @@ def _for_batch(
         has_frames = len(shape) > 1 and shape[0] == frames
         kinds.append((has_frames, tuple(shape[has_frames:]), dtype))
     with compiling:
-        traced = _traced(function, has_samples, nest, names, tuple(kinds))
+        traced = _traced(call, tuple(kinds))
     return traced and (*traced, frames)
 
 
 @functools.lru_cache(maxsize=1024)
-def _traced(
-    function: Callable[..., Any],
-    has_samples: bool,
-    nest: Any,
-    names: tuple[str, ...],
-    kinds: tuple[Kind, ...],
-) -> tuple[Formula, Any] | None:
+def _traced(call: _Call, kinds: tuple[Kind, ...]) -> tuple[Formula, Any] | None:
     """The formula for any number of frames, and the nest of its results."""
+    function, has_samples, nest, names = call
     nests: list[Any] = []
 
     def flat(tensors: Sequence[Any]) -> list[Any]:

@@ -1,4 +1,4 @@
-"""What numba kernels share: how they are compiled, and how 16 frames get into lanes and out."""
+"""What numba kernels share: how they are compiled, and how tensors get into lanes and out."""
 
 from __future__ import annotations
 
@@ -6,12 +6,12 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
 from numba import njit
+from torch import Tensor
 
-from afdm_torch.kernels.simd.lanes import (
-    LANES,
-    transpose_tile,
-)
+from afdm_torch.kernels.simd.lanes import LANES, transpose_tile
 
 Array = Any  # an array, or a pair of them that carries derivatives
 
@@ -28,6 +28,18 @@ def entry_point(function: Any) -> Any:
         return njit(function, nogil=True, error_model="numpy", cache=True)
     except RuntimeError:  # no folder is writable, so each process compiles for itself
         return njit(function, nogil=True, error_model="numpy")
+
+
+def workspace(shape: tuple[int, ...], dtype: torch.dtype) -> np.ndarray:
+    """Room for values in lanes."""
+    # torch aligns its memory to whole vector registers; numpy does not.
+    return torch.empty(*shape, LANES, dtype=dtype, device="cpu").numpy()
+
+
+def flat(tensor: Tensor) -> np.ndarray:
+    """The real numbers of a tensor in a row; of a contiguous one, in its own memory."""
+    array = np.ascontiguousarray(tensor.numpy(force=True)).reshape(-1)
+    return array.view(array.real.dtype)
 
 
 @inner

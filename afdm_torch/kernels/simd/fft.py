@@ -13,8 +13,15 @@ import torch
 from torch import Tensor
 
 from afdm_torch.kernels.fallback import suits_backward_kernel
-from afdm_torch.kernels.simd.arrays import flat, workspace
-from afdm_torch.kernels.simd.compiled import Array, entry_point, gather, inner, scatter
+from afdm_torch.kernels.simd.compiled import (
+    Array,
+    entry_point,
+    flat,
+    gather,
+    inner,
+    scatter,
+    workspace,
+)
 from afdm_torch.kernels.simd.lanes import LANES, load, quarter_turn, splat, store
 from afdm_torch.kernels.threads import share_frames
 

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -51,17 +52,18 @@ def _unpack(builder: Any, value: Any, kind: Lanes) -> Number:
     return Number(vectors[: kind.parts], vectors[kind.parts :])
 
 
-def _pack(builder: Any, number: Number) -> Any:
-    return cgutils.pack_array(builder, [part.value for part in number.value + number.slope])
+def _emitter(rule: Callable[..., Number]) -> Callable[..., Any]:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        number = rule(*map(partial(_unpack, builder), arguments, signature.args))
+        return cgutils.pack_array(builder, [part.value for part in number.value + number.slope])
+
+    return emit
 
 
 def _unary(rule: Callable[[Number], Number], parts: int | None = None) -> Any:
     @intrinsic
     def compiled(typing: Any, operand: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return _pack(builder, rule(_unpack(builder, arguments[0], operand)))
-
-        return Lanes(operand.dtype, parts or operand.parts, operand.dual)(operand), emit
+        return Lanes(operand.dtype, parts or operand.parts, operand.dual)(operand), _emitter(rule)
 
     return compiled
 
@@ -69,12 +71,8 @@ def _unary(rule: Callable[[Number], Number], parts: int | None = None) -> Any:
 def _binary(rule: Callable[[Number, Number], Number], parts: int | None = None) -> Any:
     @intrinsic
     def compiled(typing: Any, left: Any, right: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            first, second = map(_unpack, (builder, builder), arguments, (left, right))
-            return _pack(builder, rule(first, second))
-
         kind = Lanes(left.dtype, parts or right.parts, left.dual or right.dual)
-        return kind(left, right), emit
+        return kind(left, right), _emitter(rule)
 
     return compiled
 
@@ -109,12 +107,7 @@ as_column = _binary(algebra.as_column)
 @intrinsic
 def add_conjugate_product(typing: Any, total: Any, left: Any, right: Any) -> Any:
     """See `algebra`."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        numbers = (_unpack(builder, one, total) for one in arguments)
-        return _pack(builder, algebra.add_conjugate_product(*numbers))
-
-    return total(total, left, right), emit
+    return total(total, left, right), _emitter(algebra.add_conjugate_product)
 
 
 @intrinsic
