@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import dis
 import inspect
 import warnings
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -199,9 +201,13 @@ def _constants(loss: Any) -> dict[str, Any]:
         return _constants(loss.func) | plain(arrays, by_settings)
     if not inspect.isfunction(loss):
         return {}
-    outer, code = inspect.getclosurevars(loss), loss.__code__
-    is_lambda = loss.__name__ == "<lambda>"
-    read = {**outer.nonlocals, **(outer.globals if is_lambda else {})}
+    code, is_lambda = loss.__code__, loss.__name__ == "<lambda>"
+    read = {name: loss.__globals__.get(name) for name in code.co_names if is_lambda}
+    # A variable that it writes is its state, and no setting.
+    written = {one.argval for one in dis.get_instructions(code) if one.opname == "STORE_DEREF"}
+    for name, cell in zip(code.co_freevars, loss.__closure__ or (), strict=True):
+        with suppress(ValueError):  # it has no value yet
+            read[name] = None if name in written else cell.cell_contents
     found: dict[str, Any] = {key: one for key, one in read.items() if isinstance(one, int | float)}
     if is_lambda:
         found["names"] = sorted(code.co_names)

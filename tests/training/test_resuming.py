@@ -12,7 +12,7 @@ from torch.optim import lr_scheduler as schedules
 
 from afdm_torch import InputError, LearnedCascade, Link
 from afdm_torch.learned.checkpoints import read_checkpoint
-from afdm_torch.training import Recipe, train, warm_cosine
+from afdm_torch.training import BitwiseCrossEntropy, Recipe, train, warm_cosine
 
 LINK = Link()
 SMALL = {"batch_size": 4, "validation_frames": 4, "validation_snr_db": 10}
@@ -150,3 +150,20 @@ def test_a_recipe_setting_that_nothing_takes_is_named(tmp_path, recipe, choices,
     assert not [one for one in recwarn if "no effect" in str(one.message)]
     with pytest.warns(UserWarning, match=f"recipe.{next(iter(recipe))} has no effect"):
         run(tmp_path / "unused", 1, recipe=recipe, **choices)
+
+
+def test_a_loss_may_count_its_calls(tmp_path):
+    def loss(detection, frames):
+        nonlocal calls
+        calls += 1
+        return power(detection, frames)
+
+    calls = 0
+    run(tmp_path, 1, loss=loss)
+    run(tmp_path, 3, loss=loss)
+    assert calls == 3
+
+
+def test_emphasis_that_ends_below_the_frames_snrs_is_named(tmp_path):
+    with pytest.warns(UserWarning, match="snr_emphasis has no effect: it ends at 15 dB"):
+        run(tmp_path, 1, recipe={"snr_db": [20, 40]}, loss=BitwiseCrossEntropy(snr_emphasis=1))
