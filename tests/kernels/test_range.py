@@ -84,7 +84,7 @@ class Referee:
     """Stands in for the search for a kernel, and compares each kernel that is found."""
 
     def __init__(self):
-        self.find, self.compared, self.faults = decorator._kernel_for, set(), {}
+        self.find, self.compared = decorator._kernel_for, set()
         self.calls, self.is_comparing = Counter(), False
 
     def __call__(self, function, has_samples, arguments, keywords):
@@ -126,9 +126,8 @@ class Referee:
             excess = largest(ours[name] - truth, frames) / (sum(explained) + floor)
             # Where plain torch overflows too, there is nothing to match.
             excess = excess.nan_to_num(torch.inf).where(sum(explained).isfinite(), 0)
-            if excess.max() > SLACK:
-                key = f"{function.__module__}.{function.__qualname__}, {name}"
-                self.faults[key] = f"{excess.max():.3g} times in frame {excess.argmax()}"
+            place = f"{function.__qualname__}, {name}, frame {excess.argmax()}"
+            assert excess.max().item() <= SLACK, place
 
 
 def is_real(tensor):
@@ -166,7 +165,6 @@ def test_every_fused_function_equals_its_plain_self(monkeypatch):
             referee.calls.clear()
             count_errors("receiver", receiver, frames, Simulation(link))
     assert not fallback.failed
-    assert referee.faults == {}
     codes = [function.__code__ for function in referee.compared]
     assert {(x.co_filename, x.co_firstlineno, x.co_name) for x in codes} == fused_functions()
 

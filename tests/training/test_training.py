@@ -119,6 +119,14 @@ def test_a_nan_stops_training_and_keeps_the_last_good_checkpoint(tmp_path):
     ] == [3, 3]
 
 
+def test_best_keeps_the_lowest_validation_loss_and_not_the_latest(tmp_path):
+    spoil = At(4, lambda module: module.receiver.mismatch.data.fill_(-0.5))
+    last = fit(tmp_path, LearnedCascade(LINK.frame_format), callbacks=spoil)
+    best = read_checkpoint(tmp_path / "best.ckpt")
+    assert (best.training["step"], last.training["step"]) == (3, 8)
+    assert best.training["best"] == last.training["best"]
+
+
 def test_double_precision_trains_and_half_precision_is_refused(tmp_path):
     fit(tmp_path, precision="64-true", max_steps=1)
     assert next(load_receiver(tmp_path / "best.ckpt", LINK).parameters()).dtype == torch.float64
