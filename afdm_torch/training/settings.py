@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dis
 import inspect
 import warnings
@@ -99,7 +100,9 @@ class RunSettings:
             for _ in range(done):
                 schedule.step()
         checkpoint["lr_schedulers"] = [schedule.state_dict()]
-        checkpoint["optimizer_states"][0]["param_groups"] = optimizer.state_dict()["param_groups"]
+        groups = checkpoint["optimizer_states"][0]["param_groups"]
+        for stored, group in zip(groups, optimizer.param_groups, strict=True):
+            stored.update(group, params=stored["params"])
 
     def warn_of_unused(self) -> None:
         """Name what the recipe sets in vain."""
@@ -127,10 +130,11 @@ class RunSettings:
                 _warn("snr_emphasis", f"it ends at {middle:g} dB, the middle of the loss's snr_db")
 
     def _optimizer(self) -> Optimizer:
-        optimizer = optimizer_of(self.module)
-        for group in optimizer.param_groups:
-            if isinstance(group.get("lr"), Tensor):  # which a schedule would overwrite
-                group["lr"] = group["lr"].clone()
+        # A schedule writes to the groups, and the factory may hand out one optimiser each time.
+        optimizer = copy.copy(optimizer_of(self.module))
+        optimizer.param_groups = [dict(group) for group in optimizer.param_groups]
+        for group in (one for one in optimizer.param_groups if "lr" in one):
+            group["lr"] = copy.deepcopy(group.pop("initial_lr", group["lr"]))
         return optimizer
 
     def _schedule(self, optimizer: Optimizer) -> dict[str, Any]:

@@ -167,3 +167,11 @@ def test_a_loss_may_count_its_calls(tmp_path):
 def test_emphasis_that_ends_below_the_frames_snrs_is_named(tmp_path):
     with pytest.warns(UserWarning, match="snr_emphasis has no effect: it ends at 15 dB"):
         run(tmp_path, 1, recipe={"snr_db": [20, 40]}, loss=BitwiseCrossEntropy(snr_emphasis=1))
+
+
+def test_an_optimiser_that_was_built_beforehand_is_scheduled_once(tmp_path):
+    receiver = LearnedCascade(LINK.frame_format)
+    optimizer = SGD(receiver.parameters(), lr=0.01)
+    scheduler = partial(schedules.LinearLR, start_factor=0.5, total_iters=10)
+    resume = partial(run, tmp_path, optimizer=lambda _: optimizer, scheduler=scheduler)
+    assert [resume(steps, receiver) for steps in (2, 4)] == pytest.approx([0.006, 0.007])
