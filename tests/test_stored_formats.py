@@ -142,3 +142,14 @@ def test_counts_of_a_receiver_that_has_been_corrected_are_not_added_to(command):
     line = f"{EVALUATION} stop.max_frames=2100 output_dir=old"
     command(line.replace(",vamp", ""))
     assert "blind_em gives other LLRs" in command(line.replace("vamp", "blind_em"), fails=True)
+
+
+def test_counts_from_below_the_range_of_front_end_em_are_not_added_to(command, stored):
+    state = Path("evaluation/state.json")
+    state.write_text(state.read_text().replace('"snr_db": 10.0', '"snr_db": 3.0'))
+    assert "front_end_em gives other LLRs" in command(
+        "afdm-eval impairments=[rapp,dc_offset] receivers=[front_end_em] snr_db=3 "
+        "receiver.front_end_em.without=[filters] receiver.front_end_em.iterations=3 "
+        "output_dir=evaluation",
+        fails=True,
+    )

@@ -136,4 +136,7 @@ def _scores(llrs: Tensor, bits: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _edit_counts(value: object) -> list[int]:
-    return [0 if tensor.is_inference() else tensor._version for tensor in tensors_in(value)]
+    return [
+        0 if tensor.is_inference() else getattr(tensor, "_version", 0)
+        for tensor in tensors_in(value)
+    ]

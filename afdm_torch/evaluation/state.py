@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import math
 import warnings
 from dataclasses import asdict
 from pathlib import Path
@@ -30,7 +31,9 @@ from afdm_torch.evaluation.fingerprints import (
 from afdm_torch.evaluation.progress import Progress
 from afdm_torch.evaluation.tally import Tally
 from afdm_torch.link.source import PROBE_FRAMES, FrameSource
+from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.receivers.base import Receiver, uncompiled
+from afdm_torch.receivers.front_end.schedules import lowest_tuned_snr_db
 
 FORMAT_VERSION = 3
 FILE_NAME = "state.json"
@@ -59,7 +62,7 @@ class RunState:
                     self.metric_prints[name] = _metric_prints(name, counter)
         self.points: dict[tuple[str, float], Progress] = {}
         if self.path is not None and self.path.exists():
-            self._resume(self.path)
+            self._resume(self.path, source.frame_format)
 
     def save(self) -> None:
         """Replace the file, whole or not at all."""
@@ -82,7 +85,7 @@ class RunState:
         }
         write_text(self.path, json.dumps(content, indent=1))
 
-    def _resume(self, path: Path) -> None:
+    def _resume(self, path: Path, frame_format: FrameFormat) -> None:
         try:
             stored = json.loads(path.read_bytes())
             check_format_version(path, stored["format_version"], FORMAT_VERSION)
@@ -92,7 +95,10 @@ class RunState:
                     description = _from_version_2(description)
                 current = self.receivers.setdefault(name, description)
                 changes = changes or differences({name: description}, {name: current})
-            known = stored.get("fingerprints") or _fingerprints_of_version_1(stored)
+            # Version 1 has no fingerprints, and takes today's.
+            known = stored.get("fingerprints", {"link": None, "receivers": {}})
+            if stored["format_version"] < 3:
+                _allow_for_corrections(stored, known["receivers"], frame_format)
             if differ(known["link"], self.link_fingerprint):
                 changes = changes or f"the link gives other samples; {UNSEEN_CHANGE}"
             for name, fingerprint in known["receivers"].items():
@@ -143,10 +149,17 @@ def _metric_prints(name: str, counter: Counter) -> dict[str, list[float]]:
     return {column: [] if one is None else one.sum(-1).tolist() for column, one in values.items()}
 
 
-def _fingerprints_of_version_1(stored: dict[str, Any]) -> dict[str, Any]:
-    """It has none, and takes today's. `BlindEM` has been corrected since, and must match none."""
-    corrected = [name for name, one in stored["receivers"].items() if one["class"] == "BlindEM"]
-    return {"link": None, "receivers": {name: [1e9] for name in corrected}}
+def _allow_for_corrections(
+    stored: dict[str, Any], fingerprints: dict[str, Fingerprint], frame_format: FrameFormat
+) -> None:
+    """Two receivers have been corrected since version 2. Counts that this left alone go on."""
+    for name, description in stored["receivers"].items():
+        snrs = [point["snr_db"] for point in stored["points"] if point["receiver"] == name]
+        is_untouched = min(snrs, default=math.inf) > lowest_tuned_snr_db(frame_format) - 0.01
+        if description["class"] == "FrontEndEM" and is_untouched:
+            fingerprints.pop(name, None)
+        elif description["class"] == "BlindEM":
+            fingerprints[name] = [1e9]  # which matches none
 
 
 def _from_version_2(description: dict[str, Any]) -> dict[str, Any]:

@@ -24,3 +24,8 @@ def test_a_receiver_that_guesses_is_listed(monkeypatch):
     link = sweep.link_of("ofdm", "qpsk", "flat", "none", "perfect")
     (loss,) = sweep.losses(link, ["guessing"], [20], 15)
     assert loss.startswith("guessing at 20 dB")
+
+
+def test_front_end_em_does_not_lose_to_mmse_below_its_tuned_range():
+    link = sweep.link_of("afdm", "qpsk", "awgn", "none", "perfect")
+    assert list(sweep.losses(link, ["front_end_em"], [3], 15)) == []

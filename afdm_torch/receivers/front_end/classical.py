@@ -18,7 +18,7 @@ from afdm_torch.receivers.front_end.chain import Chain
 from afdm_torch.receivers.front_end.controls import Controls
 from afdm_torch.receivers.front_end.devices import told_chain
 from afdm_torch.receivers.front_end.loop import FrontEndReceiver, Iteration, State
-from afdm_torch.receivers.front_end.schedules import scheduled, tuned_schedule
+from afdm_torch.receivers.front_end.schedules import firmer_priors, scheduled, tuned_schedule
 
 ITERATIONS = 32
 
@@ -59,7 +59,8 @@ class FrontEndEM(BlindFrontEnd):
     ) -> tuple[Tensor, Tensor]:
         if self.needs_calibration:
             raise InputError("FrontEndEM has not been calibrated: call calibrate(frames) first")
-        return scheduled(self.schedule, iteration, seen, state.thermal), state.memory
+        settings = scheduled(self.schedule, iteration, seen, state.thermal)
+        return settings + firmer_priors(self.frame_format, state.thermal), state.memory
 
 
 def _note_calibration(receiver: FrontEndEM, _: object) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from pathlib import Path
 
 import torch
@@ -38,3 +39,14 @@ def scheduled(schedule: Tensor, iteration: int, detected: Iteration | None, like
     steady, fading, absorbing = schedule.to(like)
     absorbed = torch.ones_like(like) if detected is None else detected.absorbed
     return steady + fading * _DECAY ** (iteration + 1) + absorbing * absorbed
+
+
+def lowest_tuned_snr_db(frame_format: FrameFormat) -> float:
+    """Where QAM's squared distance is 20 times the noise: 10 dB for QPSK, and 17 for 16-QAM."""
+    return 10 * math.log10(20 * (2**frame_format.constellation.bits_per_symbol - 1) / 6)
+
+
+def firmer_priors(frame_format: FrameFormat, noise: Tensor) -> Tensor:
+    """Added to the settings below that SNR, where the unknowns would fit wrong decisions."""
+    shortfall = (noise * 10 ** (lowest_tuned_snr_db(frame_format) / 10)).log().clamp_min(0)
+    return 2 * shortfall * noise.new_tensor([name.startswith("precision.") for name in NAMES])
