@@ -107,6 +107,18 @@ def test_each_sensitivity_is_the_derivative_of_its_piece(own):
         assert ((found - expected) / scale[..., None] / scale).abs().max() < 0.08
 
 
+@pytest.mark.parametrize(
+    ("kind", "mixer"), [(MixerPiece, FILTERED), (a.Piece, a.Mixer(1, 5))], ids=["exact", "default"]
+)
+def test_a_linearisation_says_how_much_of_the_variance_passes(kind, mixer):
+    imbalance, _ = a.Radios(mixer, per_frame=True).draw(3, a.seeded_generator(0))
+    piece = MixerPiece(a.IQImbalance(1.5 * imbalance.direct, imbalance.image))
+    belief = a.Gaussian(complex_noise(3, 8), torch.full((3, 1), 0.25).double())
+    passed = piece(0.5 * complex_noise(3, 100_000)).abs().square().mean(-1, keepdim=True)
+    found = kind.linearise(piece, belief).output.variance
+    torch.testing.assert_close(found, passed, rtol=0.02, atol=0)
+
+
 def test_filters_in_series_act_as_one_behind_the_other():
     def applied(taps, samples):
         return sum(
