@@ -64,6 +64,8 @@ def test_what_it_reveals_explains_the_samples(name):
         return
     rotation = torch.polar(torch.ones(()), hardware.rotation())
     told = hardware.amplify(frames.ideal_samples) * rotation + hardware.dc
+    for device, values in hardware.devices:
+        told = device(told, values, 256)
     error = (samples - told).abs().square().mean().item()
     assert error == pytest.approx(hardware.converter_noise.mean().item(), rel=0.1, abs=1e-6)
 
