@@ -13,6 +13,7 @@ from afdm_torch import (
     InputError,
     Link,
     Paths,
+    ProfileChannel,
     Taps,
     TDLChannel,
     seeded_generator,
@@ -126,3 +127,17 @@ def test_bad_channels_name_the_key(build, key):
     with pytest.raises(InputError) as refusal:
         build()
     assert refusal.value.key == key
+
+
+def test_tap_powers_of_fixed_delays_are_those_drawn():
+    channel = DoublySelectiveChannel(delays=[0, 2, 2, 2])
+    assert channel.tap_powers().tolist() == [0.25, 0, 0.75]
+    measured = responses(channel, 4000, size=4).abs().square().mean((0, 2))
+    torch.testing.assert_close(measured, channel.tap_powers(), rtol=0.06, atol=0)
+
+
+def test_a_line_of_sight_does_not_fade():
+    channel = ProfileChannel([0], [0], line_of_sight_db=10)
+    power = responses(channel, 4000, size=4)[:, 3, 0].abs().square()
+    # A Rician power of mean 1 has the variance (1 + 2K)/(1 + K)².
+    assert power.var().item() == pytest.approx(21 / 121, rel=0.1)

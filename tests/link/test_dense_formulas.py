@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from afdm_torch import AFDM, OCDM, OFDM, OTFS, Paths, Taps, mmse_solve
+from afdm_torch import AFDM, OCDM, OFDM, OTFS, IQImbalance, Paths, Taps, mmse_solve
 from afdm_torch.channels.taps import convolve
 from tests import oracles
 from tests.oracles import complex_noise, turns
@@ -85,3 +85,14 @@ def test_the_channel_acts_on_the_prefix_too(doppler):
         )
     )
     assert_equal(convolve(paths.response(SIZE, MAX_DELAY, lead=PREFIX), stream), expected)
+
+
+def test_the_image_of_the_prefix_turns_the_other_way():
+    waveform, paths, sent = AFDM(SIZE, C1, C2), paths_with([0.3, -1, 1, 2]), complex_noise(SIZE)
+    direct, image = oracles.mixer(1, 3)
+    mixer = IQImbalance(torch.tensor([direct]), torch.tensor([image]))
+    drawn = paths.gains.numpy(), paths.delays.numpy(), paths.doppler.numpy()
+    expected = direct * oracles.channel_matrix(SIZE, C1, *drawn) @ sent.numpy()
+    expected += image * oracles.channel_matrix(SIZE, -C1, *drawn) @ sent.numpy().conj()
+    taps = Taps.from_response(paths.response(SIZE, MAX_DELAY), waveform)
+    assert_equal(taps.after(mixer, waveform)(sent), expected)

@@ -6,7 +6,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from afdm_torch import AFDM, OFDM, OTFS, DoublySelectiveChannel, InputError, Link
+from afdm_torch import AFDM, OFDM, OTFS, DoublySelectiveChannel, InputError, Link, Pilots
 from tests import oracles
 from tests.oracles import complex_noise
 
@@ -76,3 +76,10 @@ def test_a_table_cached_in_inference_mode_still_trains():
     symbols = complex_noise(11).requires_grad_()
     afdm.modulate(symbols).abs().square().sum().backward()
     torch.testing.assert_close(symbols.grad, 2 * symbols.detach())
+
+
+@pytest.mark.parametrize(("energy_db", "energy"), [(None, 39), (20, 100)])
+def test_the_pilots_share_their_energy(energy_db, energy):
+    # OFDM has a pilot for each of 3 taps, with 12 guards each.
+    symbols = Link(OFDM(256), pilots=Pilots(energy_db)).frame_format.pilots.symbols
+    assert symbols[symbols != 0].abs().square().tolist() == pytest.approx([energy / 3] * 3)

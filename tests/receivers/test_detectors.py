@@ -24,11 +24,12 @@ from afdm_torch import (
     MRCDetector,
     Pilots,
     Radios,
+    Taps,
     WidelyLinearMMSE,
     seeded_generator,
 )
 from afdm_torch.receivers import ml
-from tests.oracles import ber, frames_of
+from tests.oracles import ber, complex_noise, frames_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:AFDM loses full diversity")
 WIDEBAND = Mixer(1, 3, i_filter=[1, 0.2, -0.03], q_filter=[1, -0.15, 0.05])
@@ -158,6 +159,24 @@ def test_circularity_leaves_the_predicted_image_and_can_spoil_a_good_radio():
         ) == helps
     with pytest.raises(InputError, match="improper"):
         CircularityCompensator(Link(modulation="bpsk").frame_format)
+
+
+def test_circularity_finds_a_large_imbalance_in_long_frames():
+    link = Link(AFDM(4096), channel=AWGNChannel(), radios=Radios(rx=Mixer(1.7, 20)))
+    truth = frames_of(link, 8, -20).observation
+    found = CircularityCompensator(link.frame_format).detect(truth).rx
+    assert (found.image - truth.rx.image).mean().abs() < 0.015
+
+
+def test_the_ep_detector_keeps_the_subtracted_pilots_out_of_its_prior():
+    link = Link(AFDM(64), radios=Radios(), pilots=Pilots())
+    frame_format, bits = link.frame_format, torch.randint(2, (4, link.frame_format.bits_per_frame))
+    data = frame_format.symbols(bits, torch.complex128) - frame_format.pilots.symbols
+    # Taps that change with every sample mix each symbol with all others.
+    channel, noise = Taps(complex_noise(4, 3, 64)), torch.full((4, 1), 1e-3, dtype=torch.float64)
+    samples = channel(frame_format.waveform.modulate(data))
+    estimate = EPDetector()(frame_format, channel, samples, noise, None)
+    assert (estimate.mean - data).abs().max() < 1e-3
 
 
 @pytest.mark.parametrize("pilots", [None, Pilots()])

@@ -1,11 +1,13 @@
 """The messages of VAMP and EP, against the textbook's products of Gaussians."""
 
+import pytest
 import torch
 
+from afdm_torch import AFDM, EP, AWGNChannel, Constellation, Link, Radios
 from afdm_torch.phy.constellation import Gaussian
 from afdm_torch.receivers.iterative.ep import cavity, refresh_prior
-from afdm_torch.receivers.iterative.vamp import LinearStep, damp, extrinsic
-from tests.oracles import complex_noise
+from afdm_torch.receivers.iterative.vamp import LinearStep, damp, extrinsic, misfit
+from tests.oracles import complex_noise, frames_of
 
 
 def variances(*shape):
@@ -53,3 +55,21 @@ def test_ep_divides_the_estimate_out_of_the_posterior_and_damps():
     # A posterior wider than the estimate has no Gaussian factor.
     wider = Gaussian(new.mean, 2 * estimate.variance)
     assert_same(refresh_prior(old, estimate, wider, 0.3, floor), old)
+
+
+@pytest.mark.parametrize("variances_per_frame", [1, 20_000])
+def test_the_misfit_of_a_true_variance_is_one(variances_per_frame):
+    qpsk = Constellation("qpsk")
+    symbols = qpsk.map(torch.randint(2, (1, 40_000)), torch.complex128)
+    variance = torch.full((1, variances_per_frame), 0.8, dtype=torch.float64)
+    estimate = Gaussian(symbols + 0.8**0.5 * complex_noise(1, 20_000), variance)
+    step = LinearStep(estimate, variance[:, :1], residual=None, correction=None)
+    assert misfit(step, qpsk.denoise(estimate)).item() == pytest.approx(1, abs=0.03)
+
+
+def test_without_fading_ep_gives_the_exact_llrs():
+    link = Link(AFDM(8), "qpsk", AWGNChannel(), Radios()).double()
+    observation = frames_of(link, 3, 5).observation
+    received = link.frame_format.waveform.demodulate(observation.samples)
+    exact = -(8**0.5) * 10**0.5 * torch.view_as_real(received).flatten(-2)
+    torch.testing.assert_close(EP(link.frame_format)(observation), exact)
