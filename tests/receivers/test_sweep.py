@@ -21,7 +21,7 @@ def test_a_receiver_that_guesses_is_listed(monkeypatch):
             return torch.randn(len(observation.samples), self.frame_format.bits_per_frame)
 
     monkeypatch.setattr(sweep, "receiver_of", lambda name, link: Guessing(link.frame_format))
-    link = sweep.link_of("ofdm", "qpsk", "flat", "none", "perfect")
+    link = sweep.link_of("afdm", "qpsk", "awgn", "none", "perfect")
     (loss,) = sweep.losses(link, ["guessing"], [20], 15)
     assert loss.startswith("guessing at 20 dB")
 
