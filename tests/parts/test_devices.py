@@ -7,7 +7,7 @@ import torch
 from torch.nn.functional import pad
 
 import afdm_torch as a
-from afdm_torch.training import BitwiseCrossEntropy
+from afdm_torch.training import BitwiseCrossEntropy, Recipe, train
 from tests.oracles import ber, frames_of
 from tests.parts.families import EXAMPLES, Bending, Droop
 
@@ -101,7 +101,7 @@ def test_calibration_finds_its_mean():
     assert receiver.prior[0, -1].item() == pytest.approx(1, abs=0.1)
 
 
-def test_a_frozen_dataclass_can_be_a_device():
+def test_a_frozen_dataclass_can_be_a_device(tmp_path):
     @dataclass(frozen=True)
     class Gain(a.Device):
         spread: float = 0.2
@@ -112,6 +112,10 @@ def test_a_frozen_dataclass_can_be_a_device():
 
     link = link_with(Gain())
     assert ber(a.FrontEndGenie(link.frame_format), frames_of(link, 4, 40)) == 0
+    receiver = a.load_receiver("learned_front_end", link, layers=2, devices=[Gain()])
+    recipe = Recipe(batch_size=2, validation_frames=2, validation_snr_db=20)
+    train(receiver, link, tmp_path, recipe=recipe, trainer={"max_steps": 1, "logger": False})
+    assert receiver.prior[:, -1].all()
 
 
 def test_it_is_chosen_on_the_command_line(command):
