@@ -121,7 +121,7 @@ def modes_kept(*modules: nn.Module) -> Iterator[None]:
         yield
     finally:
         for part, training in modes:
-            object.__setattr__(part, "training", training)  # also in a frozen dataclass
+            part.training = training
 
 
 @contextmanager

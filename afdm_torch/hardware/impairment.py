@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import is_dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple, Self
 
@@ -68,6 +69,8 @@ class Impairment(FullPrecisionModule, Rebuildable):
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
         impairment = super().__new__(cls, *arguments, **keywords)
         nn.Module.__init__(impairment)  # which the `__init__` of a dataclass does not call
+        if is_dataclass(cls) and cls.__setattr__.__module__ != __name__:
+            _unfreeze_mode(cls)
         return impairment
 
     def draw(self, frames: int, length: int, generator: torch.Generator) -> Tensor:
@@ -97,11 +100,8 @@ class Impairment(FullPrecisionModule, Rebuildable):
         return {"name": type(self).__name__} | settings_of(self)
 
     def train(self, mode: bool = True) -> Self:
-        """As for any module, but a frozen dataclass allows no plain assignment."""
-        object.__setattr__(self, "training", mode)
-        for child in self.children():
-            child.train(mode)
-        return self
+        """As for any module, also in a frozen dataclass."""
+        return super().train(mode)
 
     def __repr__(self) -> str:
         numbers = {k: v for k, v in settings_of(self).items() if isinstance(v, int | float)}
@@ -120,3 +120,13 @@ def check_impairment(impairment: Impairment) -> None:
         raise InputError(f"{name} must set stage, as in Stage.AFTER_TX_MIXER")
     if type(impairment).__hash__ is None:
         raise InputError(f"{name} is a dataclass, so it must be frozen")
+
+
+def _unfreeze_mode(kind: Any) -> None:
+    """Let torch and Lightning assign to a frozen dataclass's `training`."""
+    frozen = kind.__setattr__
+
+    def assign(self: Impairment, name: str, value: Any) -> None:
+        (object.__setattr__ if name == "training" else frozen)(self, name, value)
+
+    kind.__setattr__ = assign

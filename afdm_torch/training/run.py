@@ -133,7 +133,7 @@ def _start_training(module: ReceiverModule) -> None:
     def wake(part: nn.Module) -> None:
         weights = list(part.parameters())
         if not weights or any(one.requires_grad for one in weights):
-            object.__setattr__(part, "training", True)  # also in a frozen dataclass
+            part.training = True
             for child in part.children():
                 wake(child)
 
