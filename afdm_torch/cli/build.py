@@ -14,6 +14,8 @@ from omegaconf import DictConfig, OmegaConf
 from afdm_torch.cli.config_files import options, read_yaml, user_folders
 from afdm_torch.core.errors import InputError, check_choice, match_choice, under_key
 from afdm_torch.core.rebuilding import check_keys, construct, with_parts_built
+from afdm_torch.hardware.impairment import Impairment
+from afdm_torch.hardware.sometimes import Sometimes
 from afdm_torch.link.link import Link
 from afdm_torch.phy.constellation import BITS_PER_SYMBOL, Constellation
 from afdm_torch.phy.frame_format import FrameFormat
@@ -101,7 +103,7 @@ def build_link(config: DictConfig) -> Link:
         with under_key(f"impairments.{name}"):
             if not isinstance(node, dict):
                 raise InputError("must hold an impairment's _target_ and settings under its name")
-            impairments.append(build(node))
+            impairments.append(_impairment(node))
     link = Link(
         waveform,
         constellation_of(config),
@@ -112,6 +114,14 @@ def build_link(config: DictConfig) -> Link:
         code=build_section(config, "code", optional=True),
     )
     return link.to(precision_of(config))
+
+
+def _impairment(node: dict[str, Any]) -> Impairment:
+    """Any impairment takes a `probability`, unless its class has one of its own."""
+    if "probability" in check_keys(target_of(node), []):
+        return build(node)
+    probability = node.pop("probability", 1)
+    return build(node) if probability == 1 else Sometimes(build(node), probability)
 
 
 def constellation_of(config: DictConfig) -> str | Constellation:

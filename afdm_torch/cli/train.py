@@ -28,7 +28,7 @@ def run(config: DictConfig, folder: Path) -> None:
     """Train the model, or resume the run in `folder`."""
     seed = check_seed(config.seed)
     with seeded_weights(seed):
-        source, other_links = build_source(config), _other_links(config)
+        source, other_links = build_source(config), other_links_of(config)
     with under_key("model"), seeded_weights(seed):
         receiver = build(section(config, "model"), source.frame_format)
 
@@ -63,7 +63,7 @@ def run(config: DictConfig, folder: Path) -> None:
         print(f"Checkpoint: {best}")
 
 
-def _other_links(config: DictConfig) -> list[Link]:
+def other_links_of(config: DictConfig) -> list[Link]:
     """Each entry changes some of the link's keys. A node with a `_target_` replaces the link's."""
     links = []
     for name, changes in section(config, "other_links").items():

@@ -21,7 +21,8 @@ usage: afdm-eval [--config-dir DIR] [--multirun] [key=value ...]
   receivers   ideal mmse wl_mmse_rx cascade wl_mmse cascade_mrc cascade_ep ep vamp ml
               blind_em circularity fir_cascade learned_cascade learned_blind
               learned_unfolded learned_resnet front_end_genie front_end_em
-              learned_front_end, or a checkpoint's path
+              learned_front_end blanking robust_em learned_robust robust_genie,
+              or a checkpoint's path
   snr_db      Es/N0: 15, [10,15] or start:step:stop
   stop        .min_frames .max_frames .precision
   reference   a receiver: adds paired BER ratios, and the gain in dB at target=1e-3
@@ -49,7 +50,7 @@ usage: afdm-train [--config-dir DIR] [--multirun] [key=value ...]
   afdm-train trainer.devices=2
 
   model       learned_cascade learned_vamp learned_blind learned_unfolded
-              learned_front_end learned_resnet
+              learned_front_end learned_robust learned_resnet
   init        a checkpoint's path or a shipped name, to fine-tune from
   loss        cross_entropy symbol_mse
   optimizer   adam adamw sgd

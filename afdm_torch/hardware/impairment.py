@@ -65,6 +65,8 @@ class Impairment(FullPrecisionModule, Rebuildable):
     stage: Stage
     commutes = False
     """Whether it only turns the phase, so that its order among others that do is immaterial."""
+    is_unmodelled = False
+    """Whether it is left to a `Suppressor`. `RobustGenie` is told what those change in all."""
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
         impairment = super().__new__(cls, *arguments, **keywords)
@@ -94,6 +96,10 @@ class Impairment(FullPrecisionModule, Rebuildable):
     def reveal(self, hardware: Hardware, drawn: Tensor, size: int) -> Hardware | None:
         """Add this impairment to what a genie is told. By default it cannot be: None."""
         return None
+
+    def for_training(self) -> Impairment:
+        """What training and calibration see of it: itself, unless it holds data back for tests."""
+        return self
 
     def describe(self) -> dict[str, Any]:
         """The settings, as plain values: by default the public attributes."""

@@ -21,6 +21,7 @@ _LAYOUTS: dict[type, dict[str, Any]] = {
         "noise_variance": ((1,), False),
         "known_offset": ((1,), False),
         "prefix": (("length",), True),
+        "interference": (("length",), True),
         "channel": Taps,
         "tx": IQImbalance,
         "rx": IQImbalance,

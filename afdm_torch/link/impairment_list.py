@@ -15,6 +15,8 @@ from afdm_torch.hardware.impairment import Impairment, Stage, check_impairment
 from afdm_torch.hardware.state import Hardware
 from afdm_torch.link.transmitter import is_predistorter
 
+_ABSENT = torch.empty(0)
+
 
 class ImpairmentList(nn.ModuleList):
     """The impairments in the order that the signal meets them."""
@@ -37,7 +39,7 @@ class ImpairmentList(nn.ModuleList):
     ) -> Tensor:
         """Apply those of one stage."""
         for impairment, own in zip(self, drawn, strict=True):
-            if impairment.stage == stage:
+            if impairment.stage == stage and own is not _ABSENT:
                 impaired = impairment(samples, own, size)
                 if getattr(impaired, "shape", None) != samples.shape or not impaired.is_complex():
                     raise InputError(
@@ -47,10 +49,15 @@ class ImpairmentList(nn.ModuleList):
                 samples = impaired.to(samples.dtype)
         return samples
 
+    def modelled(self, drawn: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        """The same draws, but with the unmodelled impairments absent."""
+        pairs = zip(self, drawn, strict=True)
+        return tuple(_ABSENT if impairment.is_unmodelled else own for impairment, own in pairs)
+
     def reveal(self, drawn: tuple[Tensor, ...], like: Tensor) -> Hardware | None:
         """All of them as a genie is told them, for frames `like`; None if one cannot be told."""
         # A genie takes users' devices to act behind the other hardware of their stage.
-        modelled = [one for one in self if not isinstance(one, ADC)]
+        modelled = [one for one in self if not isinstance(one, ADC) and not one.is_unmodelled]
         if any(
             first.stage == second.stage and not (first.commutes and second.commutes)
             for first, second in itertools.combinations(modelled, 2)
@@ -59,7 +66,8 @@ class ImpairmentList(nn.ModuleList):
             return None
         hardware: Hardware | None = Hardware.ideal(like)
         for impairment, own in zip(self, drawn, strict=True):
-            hardware = hardware and impairment.reveal(hardware, own, like.shape[-1])
+            if not impairment.is_unmodelled:
+                hardware = hardware and impairment.reveal(hardware, own, like.shape[-1])
         return hardware
 
     def check(self, size: int) -> None:

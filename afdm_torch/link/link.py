@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 import torch
@@ -28,7 +28,7 @@ from afdm_torch.hardware.mixer import IQImbalance
 from afdm_torch.hardware.radios import Radios
 from afdm_torch.kernels.fusion.decorator import fused
 from afdm_torch.link.impairment_list import ImpairmentList
-from afdm_torch.link.observation import Frames, Knows, Observation
+from afdm_torch.link.observation import FOR_GENIES, Frames, Knows, Observation
 from afdm_torch.link.transmitter import Transmitter, drive_gain, is_predistorter
 from afdm_torch.phy.coding import LDPC
 from afdm_torch.phy.constellation import Constellation
@@ -198,7 +198,7 @@ class Link(FullPrecisionModule):
         """Send a realisation at Es/N0 `snr_db`, a number or one value for each frame.
 
         With `ideal`, the frames also go through flawless radios, for the `Ideal` receiver. With
-        `hardware`, the observation tells the impairments, for `FrontEndGenie`. With `channel`,
+        `hardware`, the observation tells the impairments, for the genies. With `channel`,
         the frames hold the true channel, even where pilots keep it from the observation.
         """
         check_kind("realisation", realisation, Realisation, "link.draw(frames, generator)")
@@ -217,9 +217,16 @@ class Link(FullPrecisionModule):
 
         symbols = self.frame_format.symbols(realisation.bits, noise.dtype)
         clean = self._stream(symbols)
-        sent = self._radiate(self._drive(clean, realisation), realisation)
-        arrived = self._impair(Stage.BEFORE_RX_MIXER, propagate(sent), realisation)
-        received = self._impair(Stage.AFTER_RX_MIXER, realisation.rx(arrived), realisation)
+
+        def receive(drawn: Realisation) -> Tensor:
+            sent = self._radiate(self._drive(clean, drawn), drawn)
+            arrived = self._impair(Stage.BEFORE_RX_MIXER, propagate(sent), drawn)
+            return self._impair(Stage.AFTER_RX_MIXER, drawn.rx(arrived), drawn)
+
+        received = undisturbed = receive(realisation)
+        if hardware and any(one.is_unmodelled for one in self.impairments):
+            modelled = self.impairments.modelled(realisation.impairments)
+            undisturbed = receive(replace(realisation, impairments=modelled))
         observation = Observation(
             received[..., lead:],
             noise_variance.expand(*received.shape[:-1], 1),
@@ -230,10 +237,11 @@ class Link(FullPrecisionModule):
             self.impairments.reveal(realisation.impairments, received[..., lead:])
             if hardware
             else None,
+            interference=received - undisturbed if hardware else None,
         )
         return Frames(
             realisation.bits,
-            observation.restricted_to(self.provides | Knows.HARDWARE),
+            observation.restricted_to(self.provides | FOR_GENIES),
             realisation.message,
             propagate(clean)[..., lead:] if ideal else None,
             symbols,
@@ -258,6 +266,12 @@ class Link(FullPrecisionModule):
             return self._held.fixed
         kept = self.impairments.without_predistorters()
         return self if len(kept) == len(self.impairments) else self._with(self.frame_format, kept)
+
+    def for_training(self) -> Link:
+        """The link that training and calibration draw from: without what is kept for tests."""
+        parts = [one.for_training() for one in self.impairments]
+        is_same = all(ours is theirs for ours, theirs in zip(self.impairments, parts, strict=True))
+        return self if is_same else self._with(self.frame_format, parts, self._held)
 
     def hold_power(self) -> Self:
         """From now on, radiate the mean power of the `fixed` link, whatever the transmitter learns.

@@ -17,9 +17,10 @@ from afdm_torch.hardware.state import Hardware
 class Knows(Flag):
     """What a receiver is told beside the samples and the noise variance.
 
-    The last two are for references, and no part of `EVERYTHING` or of a complement. With
+    The last three are for references, and no part of `EVERYTHING` or of a complement. With
     `IDEAL_RADIOS`, evaluation hands over the same frames as flawless radios would deliver them.
-    `HARDWARE` is the amplifier, the oscillators, the DC offset and the converter.
+    `HARDWARE` is the amplifier, the oscillators, the DC offset and the converter. `INTERFERENCE`
+    is what the unmodelled impairments change in the samples.
     """
 
     NOTHING = 0
@@ -29,6 +30,7 @@ class Knows(Flag):
     EVERYTHING = CHANNEL | TX_IMBALANCE | RX_IMBALANCE
     IDEAL_RADIOS = 8
     HARDWARE = 16
+    INTERFERENCE = 32
 
     def __invert__(self) -> Knows:
         return Knows(Knows.EVERYTHING.value & ~self.value)
@@ -38,11 +40,14 @@ class Knows(Flag):
         return self ^ (self & other)
 
 
+FOR_GENIES = Knows.HARDWARE | Knows.INTERFERENCE
+"""What a link tells on request only."""
 SIDE_INFORMATION = {
     Knows.CHANNEL: ("channel", "channel"),
     Knows.TX_IMBALANCE: ("tx", "Tx IQI"),
     Knows.RX_IMBALANCE: ("rx", "Rx IQI"),
     Knows.HARDWARE: ("hardware", "all other hardware"),
+    Knows.INTERFERENCE: ("interference", "interference"),
 }
 """For each flag: its field in an observation, and its name for people."""
 
@@ -68,6 +73,8 @@ class Observation:
     It turns them by e^(−j2πνn/N) ahead of the Rx mixer. Every receiver follows it: it goes
     into the taps, which `ChannelEstimator` fits or `channel` states without it.
     """
+    interference: Tensor | None = None
+    """On request: what unmodelled impairments add to the `prefix` and the `samples`, in a row."""
 
     @property
     def provides(self) -> Knows:

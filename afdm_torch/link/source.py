@@ -9,7 +9,7 @@ import torch
 from afdm_torch.core.errors import InputError
 from afdm_torch.core.seeding import seeded_generator, uniform
 from afdm_torch.link.link import Link
-from afdm_torch.link.observation import Frames, Knows
+from afdm_torch.link.observation import FOR_GENIES, Frames, Knows
 from afdm_torch.link.transmitter import Transmitter
 from afdm_torch.phy.coding import LDPC
 from afdm_torch.phy.frame_format import FrameFormat
@@ -137,7 +137,7 @@ class Simulation(FrameSource):
         self, seed: int, snr_db: float, index: int, wanted: Knows = Knows.NOTHING
     ) -> Frames:
         generator = self.test_generator(seed, snr_db, index)
-        extras = {"ideal": Knows.IDEAL_RADIOS in wanted, "hardware": Knows.HARDWARE in wanted}
+        extras = {"ideal": Knows.IDEAL_RADIOS in wanted, "hardware": bool(wanted & FOR_GENIES)}
         extras["channel"] = Knows.CHANNEL in wanted
         return self.link.sample(self.batch_frames(), snr_db, generator, **extras)
 
@@ -147,11 +147,11 @@ class Simulation(FrameSource):
         generator = seeded_generator(seed, "train", None, step, rank)
         low, high = snr_db
         snrs = low + (high - low) * uniform(frames, generator=generator)
-        return self.link.sample(frames, snrs, generator, hardware=True)
+        return self.link.for_training().sample(frames, snrs, generator, hardware=True)
 
     def validation_set(self, seed: int, frames: int, snr_db: list[float]) -> dict[float, Frames]:
         return {
-            snr: self.link.sample(
+            snr: self.link.for_training().sample(
                 frames, snr, seeded_generator(seed, "validation", snr), ideal=True, hardware=True
             )
             for snr in snr_db
@@ -159,7 +159,7 @@ class Simulation(FrameSource):
 
     def calibration_batch(self, seed: int) -> Frames:
         generator = self.calibration_generator(seed)
-        return self.link.sample(self.batch_frames(), CALIBRATION_SNR_DB, generator)
+        return self.link.for_training().sample(self.batch_frames(), CALIBRATION_SNR_DB, generator)
 
     def test_generator(self, seed: int, snr_db: float, index: int) -> torch.Generator:
         """The generator of a test batch."""

@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 import math
-import warnings
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from afdm_torch.core.errors import InputError, check_integer, under_key
+from afdm_torch.core.errors import InputError, check_integer
 from afdm_torch.hardware.amplifier import Amplifier
 from afdm_torch.hardware.impairment import Setting, check_setting
-from afdm_torch.io.formats.containers import open_recording
 from afdm_torch.phy.samples import energy, interpolate, magnitude
+from afdm_torch.sdr.whole_recording import samples_of
 
 _MOST_SAMPLES, _SAMPLES_PER_KNOT = 2**20, 20
 _WORST_FIT_DB = -10.0
@@ -39,7 +36,10 @@ class MeasuredAmplifier(Amplifier):
         super().__init__()
         self.drive_db = check_setting("drive_db", drive_db, -60, 30)
         knots = check_integer("knots", knots, 2, 32)
-        given, taken = _samples("input", input), _samples("output", output)
+        given, taken = (
+            samples_of(key, one, _MOST_SAMPLES)
+            for key, one in (("input", input), ("output", output))
+        )
         if len(given) != len(taken):
             raise InputError(f"has {len(taken):,} samples, but the input {len(given):,}", "output")
         if len(given) < _SAMPLES_PER_KNOT * knots:
@@ -66,28 +66,3 @@ class MeasuredAmplifier(Amplifier):
         place = magnitude(samples) * 10 ** (self.setting("drive_db", drawn) / 20) / self.peak
         gains = torch.view_as_complex(place.new_tensor(self.gains))
         return samples * interpolate(gains, place) / place.clamp_min(1)
-
-
-def _samples(key: str, given: Any) -> Tensor:
-    with under_key(key):
-        if isinstance(given, str | Path):
-            given = _read(Path(given).expanduser())
-        try:
-            samples = torch.as_tensor(given).detach().cpu().squeeze()
-        except (TypeError, ValueError, RuntimeError):
-            raise InputError(f"must be a file's path or an array, got {given!r}") from None
-        if not samples.is_complex() or samples.ndim != 1:
-            raise InputError("must be one vector of complex samples")
-        if not samples.isfinite().all() or not samples.any():
-            raise InputError("must be finite, and not all zero")
-    return samples.to(torch.complex128)
-
-
-def _read(path: Path) -> np.ndarray:
-    recording = open_recording(path)
-    for text in recording.warnings:
-        warnings.warn(text, stacklevel=4)
-    if recording.samples > _MOST_SAMPLES:
-        raise InputError(f"{path} has {recording.samples:,} samples; cut it to {_MOST_SAMPLES:,}")
-    i, q = np.concatenate(list(recording.chunks("reading")), 1)
-    return i + 1j * q

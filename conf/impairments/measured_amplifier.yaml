@@ -4,3 +4,4 @@ measured_amplifier:
   output: ??? # and of what came out, aligned with it
   drive_db: 0.0
   knots: 12
+  probability: 1.0

@@ -1,0 +1,135 @@
+"""Other people's signals. Each setting is a number or a range [low, high].
+
+Levels are in dB from the unit power of the wanted signal, while the interferer is on.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from afdm_torch.core.errors import check_field
+from afdm_torch.core.seeding import normal, uniform
+from afdm_torch.hardware.impairment import Impairment, Setting, Stage, check_setting
+from afdm_torch.phy.samples import phasor
+
+
+class Interference(Impairment):
+    """A signal that adds to the wanted one, ahead of the Rx mixer.
+
+    A subclass has a `level_db` and implements `signal`.
+    """
+
+    stage, is_unmodelled = Stage.BEFORE_RX_MIXER, True
+
+    def signal(self, settings: Tensor, length: int, generator: torch.Generator) -> Tensor:
+        """Draw it at unit power, `[frames, length]`. `setting` reads a range from `settings`."""
+        raise NotImplementedError(f"{type(self).__name__} must implement signal")
+
+    def draw(self, frames: int, length: int, generator: torch.Generator) -> Tensor:
+        settings = super().draw(frames, length, generator)
+        level = 10 ** (self.setting("level_db", settings) / 20)
+        return level * self.signal(settings, length, generator)
+
+    def forward(self, samples: Tensor, drawn: Tensor, size: int) -> Tensor:
+        return samples + drawn[..., -samples.shape[-1] :]
+
+
+@dataclass(frozen=True, repr=False)
+class ImpulsiveNoise(Interference):
+    """Bernoulli–Gaussian noise, which hits the share `rate` of the samples.
+
+    >>> drawn = ImpulsiveNoise(0.1).draw(100, 1000, torch.Generator())
+    >>> round((drawn != 0).float().mean().item(), 2)
+    0.1
+    """
+
+    rate: Setting = 0.02
+    level_db: Setting = 3.0
+
+    def __post_init__(self) -> None:
+        check_field(self, "rate", check_setting, 0, 1)
+        check_field(self, "level_db", check_level)
+
+    def signal(self, settings: Tensor, length: int, generator: torch.Generator) -> Tensor:
+        is_hit = uniform(len(settings), length, generator=generator) < self.setting(
+            "rate", settings
+        )
+        return is_hit * _gaussian(len(settings), length, generator)
+
+
+@dataclass(frozen=True, repr=False)
+class NoiseBurst(Interference):
+    """Gaussian noise on `duration` samples in a row, anywhere within the frame and its prefix."""
+
+    duration: Setting = 12
+    level_db: Setting = 0.0
+
+    def __post_init__(self) -> None:
+        check_field(self, "duration", check_setting, 1, 1e6)
+        check_field(self, "level_db", check_level)
+
+    def signal(self, settings: Tensor, length: int, generator: torch.Generator) -> Tensor:
+        place = uniform(len(settings), 1, generator=generator)
+        duration = (0 * place + self.setting("duration", settings)).round().clamp_max(length)
+        time = torch.arange(length) - (place * (length - duration + 1)).floor()
+        return ((time >= 0) & (time < duration)) * _gaussian(len(settings), length, generator)
+
+
+@dataclass(frozen=True, repr=False)
+class NarrowbandInterference(Interference):
+    """A carrier at `frequency`, in cycles per sample. It is steady unless one of these is set.
+
+    - `bandwidth`: it is modulated by Gaussian noise over this share of the band.
+    - `keying`: it is on or off at random, in chips of this many samples.
+    - `sweep`: its frequency rises by this much in each sample, and wraps round the band.
+
+    >>> tone = NarrowbandInterference(0, frequency=0.25).draw(1, 8, torch.Generator())
+    >>> torch.fft.fft(tone).abs().argmax().item()
+    2
+    """
+
+    level_db: Setting = -10.0
+    frequency: Setting = (-0.5, 0.5)
+    bandwidth: Setting = 0.0
+    keying: Setting = 0.0
+    sweep: Setting = 0.0
+
+    def __post_init__(self) -> None:
+        check_field(self, "level_db", check_level)
+        check_field(self, "frequency", check_setting, -0.5, 0.5)
+        check_field(self, "bandwidth", check_setting, 0, 1)
+        check_field(self, "keying", check_setting, 0, 1e6)
+        check_field(self, "sweep", check_setting, -0.5, 0.5)
+
+    def signal(self, settings: Tensor, length: int, generator: torch.Generator) -> Tensor:
+        frames, time = len(settings), torch.arange(length, dtype=torch.float64)
+        frequency, bandwidth, keying, sweep = (
+            self.setting(name, settings) + torch.zeros(frames, 1, dtype=torch.float64)
+            for name in ("frequency", "bandwidth", "keying", "sweep")
+        )
+        start, delay = uniform(2, frames, 1, generator=generator)
+        turns = (start + frequency * time + sweep / 2 * time.square()) % 1
+        signal = phasor(2 * math.pi * turns).to(torch.complex64)
+        if self.bandwidth:
+            # On a finer grid than the frame's, so that it does not repeat with the frame.
+            passed = torch.fft.fftfreq(4 * length, dtype=torch.float64).abs() <= bandwidth / 2
+            spectrum = passed * _gaussian(frames, 4 * length, generator)
+            envelope = torch.fft.ifft(spectrum, norm="forward")[:, :length]
+            signal = signal * envelope * passed.sum(-1, keepdim=True).float().rsqrt()
+        if self.keying:
+            is_on = uniform(frames, length + 1, generator=generator) < 0.5
+            signal = signal * is_on.gather(-1, (time / keying.clamp_min(1) + delay).long())
+        return signal
+
+
+def check_level(key: str, level_db: Setting) -> Setting:
+    """The level of an interferer."""
+    return check_setting(key, level_db, -200, 60)
+
+
+def _gaussian(frames: int, length: int, generator: torch.Generator) -> Tensor:
+    return torch.view_as_complex(normal(frames, length, 2, generator=generator)) * math.sqrt(0.5)

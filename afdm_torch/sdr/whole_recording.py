@@ -1,0 +1,40 @@
+"""A short recording as one tensor, from an array or from any file that `afdm-iq` reads."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from afdm_torch.core.errors import InputError, under_key
+from afdm_torch.io.formats.containers import open_recording
+
+
+def samples_of(key: str, given: Any, limit: int, **reading: Any) -> Tensor:
+    """Finite samples in complex128. A file holds `limit` at most, and is opened with `reading`."""
+    with under_key(key):
+        if isinstance(given, str | Path):
+            given = _read(Path(given).expanduser(), limit, reading)
+        try:
+            samples = torch.as_tensor(given).detach().cpu().squeeze()
+        except (TypeError, ValueError, RuntimeError):
+            raise InputError(f"must be a file's path or an array, got {given!r}") from None
+        if not samples.is_complex() or samples.ndim != 1:
+            raise InputError("must be one vector of complex samples")
+        if not samples.isfinite().all() or not samples.any():
+            raise InputError("must be finite, and not all zero")
+    return samples.to(torch.complex128)
+
+
+def _read(path: Path, limit: int, reading: dict[str, Any]) -> np.ndarray:
+    recording = open_recording(path, **reading)
+    for text in recording.warnings:
+        warnings.warn(text, stacklevel=4)
+    if recording.samples > limit:
+        raise InputError(f"{path} has {recording.samples:,} samples; cut it to {limit:,}")
+    i, q = np.concatenate(list(recording.chunks("reading")), 1)
+    return i + 1j * q
