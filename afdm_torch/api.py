@@ -18,6 +18,8 @@ from afdm_torch.evaluation.tally import StopRule as StopRule
 from afdm_torch.hardware.amplifier import AMPM as AMPM
 from afdm_torch.hardware.amplifier import Amplifier as Amplifier
 from afdm_torch.hardware.amplifier import RappAmplifier as RappAmplifier
+from afdm_torch.hardware.compression import Clipping as Clipping
+from afdm_torch.hardware.compression import Compression as Compression
 from afdm_torch.hardware.converter import ADC as ADC
 from afdm_torch.hardware.dc_offset import DCOffset as DCOffset
 from afdm_torch.hardware.device import Device as Device
@@ -32,6 +34,7 @@ from afdm_torch.hardware.oscillator import PhaseNoise as PhaseNoise
 from afdm_torch.hardware.piece import Linearisation as Linearisation
 from afdm_torch.hardware.piece import Piece as Piece
 from afdm_torch.hardware.radios import Radios as Radios
+from afdm_torch.hardware.sometimes import Sometimes as Sometimes
 from afdm_torch.hardware.state import Hardware as Hardware
 from afdm_torch.io.frames.export import export_frames as export_frames
 from afdm_torch.io.frames.file import FrameFile as FrameFile
@@ -42,9 +45,15 @@ from afdm_torch.learned.models import save_receiver as save_receiver
 from afdm_torch.learned.predistorters import InversePredistorter as InversePredistorter
 from afdm_torch.learned.predistorters import LearnedPredistorter as LearnedPredistorter
 from afdm_torch.learned.resnet import LearnedResNet as LearnedResNet
+from afdm_torch.learned.robust import LearnedRobust as LearnedRobust
+from afdm_torch.learned.robust import LearnedSuppressor as LearnedSuppressor
 from afdm_torch.learned.unfolded import LearnedBlind as LearnedBlind
 from afdm_torch.learned.unfolded import LearnedUnfolded as LearnedUnfolded
 from afdm_torch.learned.vamp import LearnedVAMP as LearnedVAMP
+from afdm_torch.link.interference import ImpulsiveNoise as ImpulsiveNoise
+from afdm_torch.link.interference import Interference as Interference
+from afdm_torch.link.interference import NarrowbandInterference as NarrowbandInterference
+from afdm_torch.link.interference import NoiseBurst as NoiseBurst
 from afdm_torch.link.link import Link as Link
 from afdm_torch.link.link import Realisation as Realisation
 from afdm_torch.link.observation import Frames as Frames
@@ -69,6 +78,8 @@ from afdm_torch.receivers.channel_estimation import ChannelEstimate as ChannelEs
 from afdm_torch.receivers.channel_estimation import ChannelEstimator as ChannelEstimator
 from afdm_torch.receivers.front_end.classical import FrontEndEM as FrontEndEM
 from afdm_torch.receivers.front_end.classical import FrontEndGenie as FrontEndGenie
+from afdm_torch.receivers.front_end.robust import RobustEM as RobustEM
+from afdm_torch.receivers.front_end.robust import RobustGenie as RobustGenie
 from afdm_torch.receivers.iterative.blind_em import BlindEM as BlindEM
 from afdm_torch.receivers.iterative.ep import EP as EP
 from afdm_torch.receivers.iterative.ep import EPDetector as EPDetector
@@ -89,9 +100,15 @@ from afdm_torch.receivers.linear.mmse import Ideal as Ideal
 from afdm_torch.receivers.linear.mmse import RxWidelyLinearMMSE as RxWidelyLinearMMSE
 from afdm_torch.receivers.linear.mmse import WidelyLinearMMSE as WidelyLinearMMSE
 from afdm_torch.receivers.ml import ML as ML
+from afdm_torch.receivers.suppression.base import Prediction as Prediction
+from afdm_torch.receivers.suppression.base import Suppression as Suppression
+from afdm_torch.receivers.suppression.base import Suppressor as Suppressor
+from afdm_torch.receivers.suppression.blanking import Blanking as Blanking
+from afdm_torch.receivers.suppression.sparse import SparseSuppressor as SparseSuppressor
 from afdm_torch.sdr.bursts.burst import Burst as Burst
 from afdm_torch.sdr.bursts.detection import find_copies as find_copies
 from afdm_torch.sdr.bursts.reception import Reception as Reception
 from afdm_torch.sdr.bursts.reception import receive_burst as receive_burst
 from afdm_torch.sdr.measured_amplifier import MeasuredAmplifier as MeasuredAmplifier
+from afdm_torch.sdr.recorded_interference import RecordedInterference as RecordedInterference
 from afdm_torch.solvers.mmse import mmse_solve as mmse_solve

@@ -15,7 +15,9 @@ from afdm_torch.learned.models import shipped_checkpoints
 
 def main() -> None:
     # A model comes after the one that it starts from.
-    known = sorted(shipped_checkpoints(), key=lambda name: ("pilot" in name, name))
+    known = sorted(
+        shipped_checkpoints(), key=lambda name: ("robust" in name, "pilot" in name, name)
+    )
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"by default all: {' '.join(known)}")
     parser.add_argument("--output-dir", type=Path, default=Path("runs/checkpoints"))

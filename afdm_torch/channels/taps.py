@@ -152,9 +152,9 @@ class MixedTaps:
 AnyTaps = Taps | MixedTaps
 
 
-def rotated(taps: Taps, phasors: Tensor) -> Taps:
-    """The taps with each output sample multiplied by one of `[..., N]` phasors."""
-    return map_tensors(lambda part: part * phasors[..., None, :].to(part.dtype), taps)
+def times_rows(taps: Taps, factors: Tensor) -> Taps:
+    """The taps with each output sample multiplied by one of `[..., N]` factors."""
+    return map_tensors(lambda part: part * factors[..., None, :].to(part.dtype), taps)
 
 
 @fused

@@ -19,6 +19,7 @@ from afdm_torch.receivers.matching import is_of_frame_format
 FORMAT_KEY = "afdm_torch"
 FORMAT_VERSION = 2
 _MAX_BYTES = 2**31
+_SUPPRESSOR = "suppressor."
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,16 @@ class Checkpoint:
         return {FORMAT_KEY: {"version": FORMAT_VERSION} | values}
 
     def load_into(self, receiver: nn.Module) -> None:
-        """Copy the receiver's weights. Those of its frame format are the transmitter's."""
-        shared = {k: v for k, v in receiver.state_dict().items() if is_of_frame_format(k)}
+        """Copy the receiver's weights. Those of its frame format are the transmitter's.
+
+        Weights that were trained without a suppressor leave the receiver's as it is.
+        """
+        has_suppressor = any(key.startswith(_SUPPRESSOR) for key in self.weights)
+        shared = {
+            key: tensor
+            for key, tensor in receiver.state_dict().items()
+            if is_of_frame_format(key) or (key.startswith(_SUPPRESSOR) and not has_suppressor)
+        }
         load_weights(receiver, self.weights | shared, self.model)
 
 

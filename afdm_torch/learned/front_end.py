@@ -21,6 +21,7 @@ from afdm_torch.receivers.front_end.controls import NAMES
 from afdm_torch.receivers.front_end.devices import GROUPS
 from afdm_torch.receivers.front_end.loop import Iteration, State
 from afdm_torch.receivers.front_end.schedules import scheduled, tuned_schedule
+from afdm_torch.receivers.suppression.base import Suppressor
 
 _SHARED, _OF_AN_ITERATION = 7, 12 + 2 * len(GROUPS)
 _MISLEADING_DB = 4.0
@@ -46,8 +47,9 @@ class LearnedFrontEnd(BlindFrontEnd):
         width: int = 64,
         without: Sequence[str] = (),
         devices: Sequence[Device] = (),
+        suppressor: Suppressor | None = None,
     ) -> None:
-        super().__init__(frame_format, layers, without, devices, "layers")
+        super().__init__(frame_format, layers, without, devices, suppressor, "layers")
         width = check_integer("width", width, 1, 2048)
         self.schedule = nn.Parameter(tuned_schedule("blind", frame_format))
         self.prior = nn.Parameter(torch.zeros(2, self.count))

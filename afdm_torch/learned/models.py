@@ -24,6 +24,7 @@ from afdm_torch.learned.cascade import LearnedCascade
 from afdm_torch.learned.checkpoints import Checkpoint, read_checkpoint, write_checkpoint
 from afdm_torch.learned.front_end import LearnedFrontEnd
 from afdm_torch.learned.resnet import LearnedResNet
+from afdm_torch.learned.robust import LearnedRobust
 from afdm_torch.learned.training_range import departures
 from afdm_torch.learned.transmitters import POINTS_KEY, restored_transmitter, stored_transmitter
 from afdm_torch.learned.unfolded import LearnedBlind, LearnedUnfolded
@@ -37,6 +38,7 @@ MODELS: dict[str, type[Receiver]] = {
     "learned_cascade": LearnedCascade,
     "learned_vamp": LearnedVAMP,
     "learned_front_end": LearnedFrontEnd,
+    "learned_robust": LearnedRobust,
     "learned_blind": LearnedBlind,
     "learned_unfolded": LearnedUnfolded,
     "learned_resnet": LearnedResNet,

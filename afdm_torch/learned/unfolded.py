@@ -15,6 +15,7 @@ from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.samples import mean_energy
 from afdm_torch.receivers.iterative.joint import Evidence, Guess, JointReceiver, Update, mismatch_of
 from afdm_torch.receivers.iterative.vamp import DAMPING, ITERATIONS
+from afdm_torch.receivers.suppression.base import Suppressor
 
 _MEMORY = 16
 _FEATURES = 33
@@ -47,8 +48,9 @@ class LearnedUnfolded(JointReceiver):
         layers: int = ITERATIONS,
         width: int = 64,
         told: bool = False,
+        suppressor: Suppressor | None = None,
     ) -> None:
-        super().__init__(frame_format, check_integer("layers", layers, 1, 64))
+        super().__init__(frame_format, check_integer("layers", layers, 1, 64), suppressor)
         width = check_integer("width", width, 1, 2048)
         self.knows = Knows.EVERYTHING if check_flag("told", told) else Knows.CHANNEL
         self.start = _network(4, width // 2 + 1, 5)
@@ -87,8 +89,14 @@ class LearnedBlind(LearnedUnfolded):
 
     feeds_back_decisions = False
 
-    def __init__(self, frame_format: FrameFormat, layers: int = 5, width: int = 64) -> None:
-        super().__init__(frame_format, layers, width)
+    def __init__(
+        self,
+        frame_format: FrameFormat,
+        layers: int = 5,
+        width: int = 64,
+        suppressor: Suppressor | None = None,
+    ) -> None:
+        super().__init__(frame_format, layers, width, suppressor=suppressor)
 
 
 @fused

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -75,3 +77,8 @@ def phasor(angle: Tensor) -> Tensor:
 def delayed(samples: Tensor, lag: int) -> Tensor:
     """With silence before the first sample."""
     return pad(samples, (lag, -lag)) if lag < samples.shape[-1] else torch.zeros_like(samples)
+
+
+def robust_power(powers: Tensor) -> Tensor:
+    """The mean of Gaussian samples' powers, `[..., 1]`, read from their median."""
+    return powers.median(-1, keepdim=True).values.clamp_min(1e-30) / math.log(2)

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from afdm_torch.channels.taps import Taps, rotated
+from afdm_torch.channels.taps import Taps, times_rows
 from afdm_torch.core.errors import InputError
 from afdm_torch.core.rebuilding import Rebuildable
 from afdm_torch.core.tensors import FullPrecisionModule
@@ -42,6 +42,8 @@ class Detection:
     """The channel, where it was estimated from pilots."""
     hardware: Hardware | None = None
     """The amplifier, the phase, the carrier offset and the DC offset, where they were estimated."""
+    removed: Tensor | None = None
+    """What a suppressor took for interference, with the hardware undone, `[..., N]`."""
 
 
 @dataclass(frozen=True)
@@ -171,7 +173,7 @@ def declared_part(receiver: Receiver, observation: Observation) -> Observation:
     observation = observation.restricted_to(needs_of(receiver))
     if observation.channel is None or observation.known_offset is None:
         return observation
-    channel = rotated(observation.channel, offset_phasor(observation.known_offset, size))
+    channel = times_rows(observation.channel, offset_phasor(observation.known_offset, size))
     return replace(observation, channel=channel, known_offset=None)
 
 

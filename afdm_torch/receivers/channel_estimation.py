@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from afdm_torch.channels.taps import Taps, convolve, rotated
+from afdm_torch.channels.taps import Taps, convolve, times_rows
 from afdm_torch.core.errors import InputError
 from afdm_torch.core.seeding import seeded_generator, uniform
 from afdm_torch.core.tensors import cast, device_of
@@ -105,7 +105,7 @@ class ChannelEstimator:
             return self._fit(has_decisions, samples, sent, doubt, noise)
         turn = offset_phasor(offset, self._format.size).to(samples)
         taps, error, still = self._fit(has_decisions, samples * turn.conj(), sent, doubt, noise)
-        return ChannelEstimate(rotated(taps, turn), error, still * turn)
+        return ChannelEstimate(times_rows(taps, turn), error, still * turn)
 
     def _fit(
         self, has_decisions: bool, samples: Tensor, sent: Tensor, variance: Tensor, noise: Tensor

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from afdm_torch.core.errors import InputError
 from afdm_torch.core.rebuilding import settable_arguments
 from afdm_torch.core.tensors import device_of
-from afdm_torch.link.observation import Knows
-from afdm_torch.link.source import FrameSource
+from afdm_torch.link.observation import FOR_GENIES, Knows
+from afdm_torch.link.source import FrameSource, Simulation
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.receivers.base import Receiver, check_provided, uncompiled
 
@@ -38,7 +38,8 @@ def check_receiver(receiver: Receiver, source: FrameSource) -> None:
             "'carrier_offset' and 'dc', and each impairment of a link must implement `reveal`, "
             "with any Device listed last in its stage"
         )
-    check_provided(receiver, source.provides | Knows.HARDWARE)
+    is_simulated = isinstance(source, Simulation)
+    check_provided(receiver, source.provides | (FOR_GENIES if is_simulated else Knows.HARDWARE))
     if Knows.IDEAL_RADIOS in receiver.knows and not source.has_ideal_samples:
         raise InputError("needs the field 'ideal_samples', which these frames lack")
 

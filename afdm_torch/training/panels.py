@@ -36,6 +36,7 @@ from afdm_torch.training.validation import baseline_points
 
 _PARAMETERS = ("tx_alpha", "tx_phase_deg", "rx_alpha", "rx_phase_deg")
 _SHOWN_FRAMES, _SHOWN_SYMBOLS, _SHOWN_SAMPLES = 256, 6000, 4096
+_SHOWN_REMOVALS = 24
 _LABELLED_POINTS = 64
 # TensorBoard sorts groups and settings by name, and opens with the first two groups and the first
 # five settings.
@@ -92,6 +93,8 @@ class Panels(Callback):
         if any(point.receiver == "mmse" for point in self._baselines):
             figure = _constellations(module.receiver, frames, detection, points[-1].snr_db)
             log_figure(writer, "constellations", figure, step)
+        if detection.removed is not None:
+            log_figure(writer, "removed_interference", _removed(detection.removed), step)
         if detection.tx is not None and detection.rx is not None:
             truth = partial(self._reference, logger, "truth")
             _log_imbalance(writer, truth, step, _parameters(detection.tx, detection.rx), frames)
@@ -174,6 +177,26 @@ def _constellations(receiver: Receiver, frames: Frames, detection: Detection, sn
         axes.plot(points.real, points.imag, "+", color=COLOURS[5])
         axes.set(title=name, xlim=(-1.8, 1.8), ylim=(-1.8, 1.8), aspect="equal", xlabel="I")
     panels[0].set_ylabel("Q")
+    return figure
+
+
+def _removed(removed: Tensor) -> Figure:
+    """What the suppressor took out of the first frames, in time and in frequency."""
+    removed = removed[:_SHOWN_REMOVALS].cpu()
+    size = removed.shape[-1]
+    spectra = torch.fft.fftshift(torch.fft.fft(removed, norm="ortho"), -1)
+    figure = Figure(figsize=(4.6, 3.4), layout="constrained")
+    figure.suptitle("Removed as interference")
+    panels = figure.subplots(1, 2, sharey=True)
+    views = (removed, "sample", (0, size)), (spectra, "cycles per sample", (-0.5, 0.5))
+    for axes, (values, label, ends) in zip(panels, views, strict=True):
+        levels, extent = 20 * values.abs().clamp_min(1e-9).log10(), (*ends, len(values), 0)
+        image = axes.imshow(
+            levels, vmin=-35, vmax=10, extent=extent, aspect="auto", interpolation="nearest"
+        )
+        axes.set_xlabel(label)
+    panels[0].set_ylabel("frame")
+    figure.colorbar(image, ax=panels, label="dB from the wanted signal")
     return figure
 
 

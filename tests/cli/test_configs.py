@@ -21,6 +21,7 @@ from afdm_torch.learned.checkpoints import read_checkpoint
 from afdm_torch.learned.models import MODELS, shipped_checkpoints
 from afdm_torch.link.source import Simulation
 from afdm_torch.phy.constellation import BITS_PER_SYMBOL
+from afdm_torch.receivers.front_end.loop import FrontEndReceiver
 from afdm_torch.training import Recipe
 from tests.oracles import frames_of
 
@@ -32,9 +33,9 @@ def names(group):
 
 
 IMPAIRMENTS = [
-    "rapp,am_pm",
-    "cfo,phase_noise",
-    "dc_offset,adc",
+    "rapp,am_pm,keyed_carrier,swept_carrier,clipping",
+    "cfo,phase_noise,carrier,modulated_carrier",
+    "dc_offset,adc,impulses,noise_burst,compression",
     "learned_predistorter,inverse_predistorter",
 ]
 FACTORS = {group: names(group) for group in ("waveform", "channel", "csi")} | {
@@ -50,11 +51,16 @@ REFUSALS = {
     "circularity": "BPSK is improper",
     "learned": "cannot serve|must be trained",
     "front": "must be told the hardware",
+    "robust": "must be told the hardware",
 }
 
 
 def test_the_pairs_cover_every_impairment_that_needs_no_file():
-    assert {*",".join(IMPAIRMENTS).split(","), "measured_amplifier"} == set(names("impairments"))
+    assert {
+        *",".join(IMPAIRMENTS).split(","),
+        "measured_amplifier",
+        "recorded_interference",
+    } == set(names("impairments"))
 
 
 def pairwise_cover():
@@ -93,7 +99,7 @@ def test_every_receiver_on_every_pair_of_options(overrides, monkeypatch):
         except InputError as refusal:
             assert re.search(REFUSALS[name.split("_")[0]], str(refusal))  # noqa: PT017
             continue
-        if "front_end" in name:
+        if isinstance(receiver, FrontEndReceiver):
             receiver.iterations = 2
         tally = count_errors(name, receiver, frames, source)
         assert tally.bit_errors < 0.45 * tally.bits, name

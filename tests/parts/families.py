@@ -17,6 +17,7 @@ from my_detector import Turbo  # noqa: E402
 from my_device import Droop  # noqa: E402
 from my_impairment import Impulses  # noqa: E402
 from my_predistorter import Cubic  # noqa: E402
+from my_suppressor import Gate  # noqa: E402
 from my_waveform import Hadamard  # noqa: E402
 
 
@@ -48,8 +49,12 @@ class Bending(a.Device):
         return turned * (-0.05j * drawn[:, 0, None] * (turned * turned.conj())).exp()
 
 
+def measured_samples():
+    return torch.randn(2000, dtype=torch.complex64, generator=a.seeded_generator(0))
+
+
 def measured_amplifier():
-    wanted = torch.randn(2000, dtype=torch.complex64, generator=a.seeded_generator(0))
+    wanted = measured_samples()
     return a.MeasuredAmplifier(wanted, wanted * (1 - (0.03 - 0.02j) * wanted.abs()), [-3, 0])
 
 
@@ -80,6 +85,13 @@ IMPAIRMENTS = {
     "impulses": lambda: Impulses(0.05),
     "cubic": Cubic,
     "droop": Droop,
+    "impulsive_noise": lambda: a.ImpulsiveNoise([0.01, 0.05], [-20, -10]),
+    "noise_burst": lambda: a.NoiseBurst([2, 6], -10),
+    "narrowband": lambda: a.NarrowbandInterference(-20, bandwidth=[0, 0.1], keying=9, sweep=0.01),
+    "recorded": lambda: a.RecordedInterference(measured_samples(), [-25, -20]),
+    "compression": lambda: a.Compression([2, 3]),
+    "clipping": lambda: a.Clipping(2),
+    "sometimes": lambda: a.Sometimes(a.PhaseNoise([0.001, 0.01]), 0.5),
 }
 RECEIVERS = {
     "mmse": a.MMSE,
@@ -100,6 +112,10 @@ RECEIVERS = {
     "learned_blind": lambda frames: a.LearnedBlind(frames, 2),
     "learned_unfolded": lambda frames: a.LearnedUnfolded(frames, 2),
     "learned_front_end": lambda frames: a.LearnedFrontEnd(frames, 2, 8).eval(),
+    "robust_em": lambda frames: a.RobustEM(frames, 2),
+    "robust_genie": lambda frames: a.RobustGenie(frames, 2),
+    "learned_robust": lambda frames: a.LearnedRobust(frames, 2, 8).eval(),
+    "gated": lambda frames: a.VAMP(frames, 2, suppressor=Gate()),
     "learned_resnet": lambda frames: a.LearnedResNet(frames, 1),
     "compensated": lambda frames: Compensated(
         frames, torch.nn.Linear(2, 2), a.VAMP(frames, 2, told=False)

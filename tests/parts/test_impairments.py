@@ -66,7 +66,7 @@ def test_what_it_reveals_explains_the_samples(name):
     told = hardware.amplify(frames.ideal_samples) * rotation + hardware.dc
     for device, values in hardware.devices:
         told = device(told, values, 256)
-    error = (samples - told).abs().square().mean().item()
+    error = (samples - frames.observation.interference - told).abs().square().mean().item()
     assert error == pytest.approx(hardware.converter_noise.mean().item(), rel=0.1, abs=1e-6)
 
 

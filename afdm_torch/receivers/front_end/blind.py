@@ -18,7 +18,7 @@ from afdm_torch.link.checks import checked_observation
 from afdm_torch.link.observation import Frames, Observation
 from afdm_torch.phy.constellation import Gaussian
 from afdm_torch.phy.frame_format import FrameFormat
-from afdm_torch.phy.samples import blend, mean_energy, scale
+from afdm_torch.phy.samples import blend, energy, mean_energy, robust_power, scale
 from afdm_torch.receivers.base import Detection, declared_part
 from afdm_torch.receivers.chunking import flattened
 from afdm_torch.receivers.front_end.calibration import fitted_prior
@@ -27,10 +27,11 @@ from afdm_torch.receivers.front_end.controls import Controls
 from afdm_torch.receivers.front_end.devices import SHIPPED_UNKNOWNS, FrontEndModel
 from afdm_torch.receivers.front_end.loop import FrontEndReceiver, Iteration, State, stream_of
 from afdm_torch.receivers.iterative.vamp import LinearStep
+from afdm_torch.receivers.suppression.base import Suppressor, weighted
 from afdm_torch.solvers.least_squares import solve_shifted
 
 CALIBRATED = "calibrated on these radios"
-_LARGEST_VALUE = 12.0
+_LARGEST_VALUE, _LIMITER = 12.0, 6.0
 _CALIBRATION_FRAMES, _CALIBRATION_STEPS = 1024, 4
 
 
@@ -63,9 +64,10 @@ class BlindFrontEnd(FrontEndReceiver):
         iterations: int,
         without: Sequence[str],
         devices: Sequence[Device],
+        suppressor: Suppressor | None,
         key: str = "iterations",
     ) -> None:
-        super().__init__(frame_format, iterations, key)
+        super().__init__(frame_format, iterations, suppressor, key)
         self._model = FrontEndModel(frame_format.size, without, devices)
         self.without, self.count = self._model.without, self._model.prior_size
         membership = self._model.membership()
@@ -90,6 +92,9 @@ class BlindFrontEnd(FrontEndReceiver):
 
     def start(self, state: State) -> State:
         stream = stream_of(state.observation)
+        if self.suppressor is not None:  # A few impulses would pass for an image, or for DC.
+            powers = energy(stream).clamp_min(1e-30)
+            stream = scale(stream, (_LIMITER * robust_power(powers) / powers).clamp_max(1).sqrt())
         values = self._model.first_guess(*self._prior(state), stream, self._is_proper)
         state = replace(state, values=values, step=torch.zeros_like(values))
         settings, memory = self.steer(-1, state, None, None)
@@ -174,12 +179,17 @@ class BlindFrontEnd(FrontEndReceiver):
             waveform, detected.decided, self.prefix_length(state.observation)
         )
         knobs = controls["linear_residual"], controls["gain_bias"] * variance
+        response, weights = detected.response, detected.weights
+        rows = response if weights is None else weighted(response, weights[:, None])
         arrived, signals, power, unexplained = _residuals(
-            detected.samples, detected.response, radiated.mean, detected.taps, detected.step, *knobs
+            detected.samples, rows, radiated.mean, detected.taps, detected.step, *knobs
         )
-        jacobian = detected.chain.sensitivities(
-            self._model.devices, radiated, detected.response.detach(), arrived.detach()
-        )
+        with torch.no_grad():
+            arrived = arrived if weights is None else convolve(response, radiated.mean)
+            jacobian = detected.chain.sensitivities(
+                self._model.devices, radiated, response, arrived
+            )
+            jacobian = jacobian if weights is None else jacobian.weighted(weights)
         gram, size = jacobian.gram(), waveform.size
         gradient, plain = jacobian.project(signals).unbind(-2)
         mean, spread = self._prior(state)

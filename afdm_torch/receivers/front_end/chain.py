@@ -84,6 +84,14 @@ class Chain:
         return stream[..., -size:]
 
     @torch.no_grad()
+    def axes(self, stream: Tensor, size: int) -> Tensor:
+        """What a unit of the stream's I and of its Q becomes in `undo`, `[frames, 2, N]`."""
+        axes = stream.new_tensor([[1], [1j]]).expand(len(stream), 2, size)
+        for piece in reversed(self.rx):
+            axes, stream = piece.refer_to_input(axes, stream[..., -size:]), piece.undo(stream)
+        return axes
+
+    @torch.no_grad()
     def sensitivities(
         self, devices: Sequence[Device], radiated: Radiated, response: Tensor, arrived: Tensor
     ) -> Jacobian:

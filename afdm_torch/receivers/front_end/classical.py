@@ -19,6 +19,7 @@ from afdm_torch.receivers.front_end.controls import Controls
 from afdm_torch.receivers.front_end.devices import told_chain
 from afdm_torch.receivers.front_end.loop import FrontEndReceiver, Iteration, State
 from afdm_torch.receivers.front_end.schedules import firmer_priors, scheduled, tuned_schedule
+from afdm_torch.receivers.suppression.base import Suppressor
 
 ITERATIONS = 32
 
@@ -46,8 +47,9 @@ class FrontEndEM(BlindFrontEnd):
         without: Sequence[str] = (),
         calibrated: bool = False,
         devices: Sequence[Device] = (),
+        suppressor: Suppressor | None = None,
     ) -> None:
-        super().__init__(frame_format, iterations, without, devices)
+        super().__init__(frame_format, iterations, without, devices, suppressor)
         self.schedule = tuned_schedule("blind", frame_format)
         self.register_buffer("prior", torch.zeros(2, self.count))
         self.needs_calibration = check_flag("calibrated", calibrated)
@@ -74,8 +76,13 @@ class FrontEndGenie(FrontEndReceiver):
     knows = Knows.EVERYTHING | Knows.HARDWARE
     advantage = "a genie's limit"
 
-    def __init__(self, frame_format: FrameFormat, iterations: int = ITERATIONS) -> None:
-        super().__init__(frame_format, iterations)
+    def __init__(
+        self,
+        frame_format: FrameFormat,
+        iterations: int = ITERATIONS,
+        suppressor: Suppressor | None = None,
+    ) -> None:
+        super().__init__(frame_format, iterations, suppressor)
         self.schedule = tuned_schedule("genie", frame_format)
         self.eval()
 

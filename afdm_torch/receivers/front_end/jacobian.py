@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from afdm_torch.hardware.device import Modulated
 from afdm_torch.kernels.fusion.decorator import fused
-from afdm_torch.phy.samples import energy
+from afdm_torch.phy.samples import energy, scale
 
 
 class Jacobian:
@@ -16,6 +18,12 @@ class Jacobian:
     def __init__(self, columns: Tensor, modulated: Modulated | None = None, place: int = 0) -> None:
         self._columns, self._modulated, self._place = columns, modulated, place
         self._rows, self._size = _reals(columns), columns.shape[-1]
+
+    def weighted(self, weights: Tensor) -> Jacobian:
+        """With each sample times its weight, `[frames, N]`."""
+        modulated = self._modulated
+        modulated = modulated and replace(modulated, carrier=scale(modulated.carrier, weights))
+        return Jacobian(scale(self._columns, weights[:, None]), modulated, self._place)
 
     def gram(self) -> Tensor:
         """The mean of Re(a*·b) for each pair, `[frames, count, count]`."""

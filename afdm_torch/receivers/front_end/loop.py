@@ -19,11 +19,21 @@ from afdm_torch.link.observation import Observation
 from afdm_torch.phy.constellation import Gaussian
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.samples import blend, mean_energy
+from afdm_torch.phy.waveform import Waveform
 from afdm_torch.receivers.base import Detection, Receiver
+from afdm_torch.receivers.channel_estimation import ChannelEstimate
 from afdm_torch.receivers.chunking import flattened
 from afdm_torch.receivers.front_end.chain import Chain
 from afdm_torch.receivers.front_end.controls import Controls
 from afdm_torch.receivers.iterative.vamp import LinearStep, linear_step, misfit, next_prior
+from afdm_torch.receivers.suppression.base import (
+    Cleaning,
+    Prediction,
+    Suppressor,
+    check_suppressor,
+    power_by_sample,
+    weighted,
+)
 
 # A frame has settled when its soft decisions move by less than this in all, or by less than this
 # share of their variance while its residual is no more than noise.
@@ -56,6 +66,9 @@ class State:
     step: Tensor
     """Their last change."""
     memory: Tensor
+    cleaning: Cleaning = Cleaning()  # noqa: RUF009 (it is frozen)
+    channel: Taps | None = None
+    """The last estimate, which a suppressor's prediction needs."""
     influence: float
     """The largest gradient that one frame may put on what steers an iteration."""
 
@@ -94,6 +107,9 @@ class Iteration:
     decided: Gaussian
     movement: Tensor
     """The mean squared change of the soft decisions."""
+    cleaning: Cleaning
+    weights: Tensor | None
+    """Of each sample, with a suppressor. `samples` and `taps` have them, and `response` has not."""
 
     @property
     def absorbed(self) -> Tensor:
@@ -108,8 +124,15 @@ class FrontEndReceiver(Receiver):
     Training follows the first 16.
     """
 
-    def __init__(self, frame_format: FrameFormat, iterations: int, key: str = "iterations") -> None:
+    def __init__(
+        self,
+        frame_format: FrameFormat,
+        iterations: int,
+        suppressor: Suppressor | None,
+        key: str = "iterations",
+    ) -> None:
         super().__init__(frame_format)
+        self.suppressor = check_suppressor(suppressor)
         self.iterations = check_integer(key, iterations, 1, 1000)
 
     def start(self, state: State) -> State:
@@ -150,8 +173,14 @@ class FrontEndReceiver(Receiver):
             detected = self._detect(iteration, state)
             state, residual = self.update(iteration, state, detected)
             estimate = detected.step.scaled(state.controls["llr_scale"]).estimate
-            found = [estimate.mean, estimate.variance, state.values]
-            found += [detected.response] if observation.channel is None else []
+            response = detected.response if observation.channel is None else None
+            found = (
+                estimate.mean,
+                estimate.variance,
+                state.values,
+                response,
+                detected.cleaning.removed,
+            )
             results = _merged(results, active, found)
             if self.training:
                 llrs = frame_format.llrs(estimate)
@@ -163,10 +192,10 @@ class FrontEndReceiver(Receiver):
                     break
                 if len(going) < len(active):
                     active, state = active[going], map_tensors(itemgetter(going), state)
-        mean, variance, values, *response = results
+        mean, variance, values, response, removed = results
         llrs = earlier[-1] if earlier else frame_format.llrs(Gaussian(mean, variance))
-        channel = Taps.from_response(response[0], frame_format.waveform) if response else None
-        detection = self.report(values, Detection(llrs, mean, channel=channel))
+        channel = None if response is None else Taps.from_response(response, frame_format.waveform)
+        detection = self.report(values, Detection(llrs, mean, channel=channel, removed=removed))
         # Frames that have settled stand still in the layers that remain.
         earlier += earlier[-1:] * (iterations - len(earlier))
         detection = replace(detection, earlier=tuple(map(Detection, earlier[:-1])))
@@ -201,33 +230,48 @@ class FrontEndReceiver(Receiver):
         frame_format, waveform = self.frame_format, self.frame_format.waveform
         observation, controls, chain = state.observation, state.controls, self.chain(state)
         prefix = self.prefix_length(observation)
-        samples = received = chain.undo(stream_of(observation), waveform.size)
+        received = chain.undo(stream_of(observation), waveform.size)
         channel, error, power = observation.channel, torch.zeros_like(state.noise), state.power
-        if channel is None:
-            sent = chain.radiate(waveform, state.decided, prefix)
+        cleaning = state.cleaning
+        if channel is None or self.suppressor is not None:
+            sent = chain.radiate(waveform, state.decided, prefix).mean
+
+        def fit_channel(samples: Tensor) -> ChannelEstimate:
             variance = state.decided.variance * controls["channel_decisions"]
-            noise = state.noise * controls["channel_noise"] + variance * _SPILL * power
-            channel, error, left_out = self.estimator_for_pilots.given_sent(
-                received, sent.mean, variance, noise, iteration > 0, observation.known_offset
+            noise = state.noise * controls["channel_noise"] + variance * _SPILL * state.power
+            return self.estimator_for_pilots.given_sent(
+                samples, sent, variance, noise, iteration > 0, observation.known_offset
             )
-            samples = blend(received, left_out, controls["leave_out"])
+
+        if self.suppressor is not None:
+            # Pilots are lines or pulses themselves, so the first prediction must hold them.
+            known = channel or state.channel or fit_channel(received).taps
+            prediction = _prediction(iteration, state, chain, received, sent, known, waveform)
+            cleaning = cleaning.renewed(self.suppressor, prediction, state.limited)
+        samples = corrected = cleaning.corrected(received)
+        if channel is None:
+            channel, error, left_out = cleaning.fitted(fit_channel, received)
+            samples = blend(corrected, left_out, controls["leave_out"])
             error = error * controls["channel_error"]
             power = channel.power().detach().clamp_min(1e-6 * state.thermal)
         response = channel.response(waveform)
         radiated = chain.radiate(waveform, state.prior, prefix)
-        taps, noise = radiated.taps(response, waveform), state.noise + error
+        noise = state.noise + error
         # The amplifier's distortion passes through the channel, as a share of the extra noise does.
         extra = (state.noise - state.thermal * controls["thermal"]).clamp_min(0)
         moved = extra * controls.share("distortion_share")
         distortion = radiated.distortion * controls["distortion"] + moved / power
+        weights = cleaning.weights(noise - moved)
+        rows = response if weights is None else weighted(response, weights[:, None])
+        taps = radiated.taps(rows, waveform)
         step = linear_step(
             waveform,
             taps,
-            samples,
+            weighted(samples, weights),
             noise - moved,
             state.prior,
             distortion,
-            convolve(response, radiated.mean),
+            convolve(rows, radiated.mean),
         )
         excess = misfit(step, frame_format.denoise(step.estimate)).detach()
         step = step.scaled(
@@ -238,7 +282,9 @@ class FrontEndReceiver(Receiver):
         decided = Gaussian(posterior.mean, posterior.variance.mean(-1, keepdim=True))
         return Iteration(
             chain=chain,
-            samples=received,
+            samples=weighted(corrected, weights),
+            cleaning=cleaning,
+            weights=weights,
             response=response,
             channel_error=error,
             power=power,
@@ -262,12 +308,43 @@ class FrontEndReceiver(Receiver):
             detected.power,
             variance_scale,
         )
-        return replace(state, prior=prior, decided=detected.decided, power=detected.power)
+        if self.suppressor is not None and state.observation.channel is None:
+            channel = Taps.from_response(detected.response, self.frame_format.waveform)
+            state = replace(state, channel=channel)
+        return replace(
+            state,
+            prior=prior,
+            decided=detected.decided,
+            power=detected.power,
+            cleaning=detected.cleaning,
+        )
 
     def _has_settled(self, detected: Iteration, residual: Tensor) -> Tensor:
         relative = _STILL_SHARE * detected.decided.variance * (residual < _QUIET)
         allowed = _STILL / self.frame_format.size + relative
         return (detected.movement < allowed)[:, 0]
+
+
+def _prediction(
+    iteration: int,
+    state: State,
+    chain: Chain,
+    samples: Tensor,
+    sent: Tensor,
+    channel: Taps,
+    waveform: Waveform,
+) -> Prediction:
+    hardware_error = (state.noise - state.thermal).clamp_min(0)
+    return Prediction(
+        samples=samples,
+        mean=convolve(channel.response(waveform), sent),
+        variance=state.decided.variance * power_by_sample(channel) + hardware_error,
+        noise=state.thermal,
+        channel=channel,
+        received=state.observation.samples,
+        axes=chain.axes(stream_of(state.observation), waveform.size),
+        iteration=iteration,
+    )
 
 
 def stream_of(observation: Observation) -> Tensor:
@@ -276,10 +353,11 @@ def stream_of(observation: Observation) -> Tensor:
     return observation.samples if prefix is None else torch.cat([prefix, observation.samples], -1)
 
 
-def _merged(
-    old: Sequence[Tensor] | None, active: Tensor, new: Sequence[Tensor]
-) -> Sequence[Tensor]:
+def _merged(old: Any, active: Tensor, new: Sequence[Tensor | None]) -> Sequence[Tensor | None]:
     """The results of all frames, with those of the active ones replaced."""
     if old is None or len(active) == len(old[0]):
         return new
-    return [whole.index_copy(0, active, part) for whole, part in zip(old, new, strict=True)]
+    return [
+        None if part is None else whole.index_copy(0, active, part)
+        for whole, part in zip(old, new, strict=True)
+    ]

@@ -13,6 +13,7 @@ from afdm_torch.link.observation import Observation
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.receivers.iterative.joint import Evidence, Guess, JointReceiver, Update
 from afdm_torch.receivers.iterative.vamp import ITERATIONS
+from afdm_torch.receivers.suppression.base import Suppressor
 from afdm_torch.solvers.least_squares import solve_definite
 
 # Over the channel's power. It keeps the step definite where the residual vanishes.
@@ -67,8 +68,13 @@ class BlindEM(JointReceiver):
 
     tuning = Tuning()
 
-    def __init__(self, frame_format: FrameFormat, iterations: int = ITERATIONS) -> None:
-        super().__init__(frame_format, iterations)
+    def __init__(
+        self,
+        frame_format: FrameFormat,
+        iterations: int = ITERATIONS,
+        suppressor: Suppressor | None = None,
+    ) -> None:
+        super().__init__(frame_format, iterations, suppressor)
         self.eval()
 
     def first_guess(self, observation: Observation, channel_power: Tensor) -> Guess:

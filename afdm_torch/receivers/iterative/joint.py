@@ -22,8 +22,17 @@ from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.samples import correlation, scale
 from afdm_torch.phy.waveform import Waveform
 from afdm_torch.receivers.base import Detection, Receiver
+from afdm_torch.receivers.channel_estimation import ChannelEstimate
 from afdm_torch.receivers.equalisation import noise_floor
 from afdm_torch.receivers.iterative.vamp import LinearStep, linear_step, misfit, next_prior
+from afdm_torch.receivers.suppression.base import (
+    Cleaning,
+    Suppressor,
+    check_suppressor,
+    predicted,
+    weighted,
+    weighted_rows,
+)
 from afdm_torch.solvers.least_squares import solve_definite
 
 _MISMATCH_LIMITS = (0.8, 0.4, 0.8, 0.4)
@@ -128,8 +137,11 @@ class JointReceiver(Receiver):
 
     feeds_back_decisions = True
 
-    def __init__(self, frame_format: FrameFormat, iterations: int) -> None:
+    def __init__(
+        self, frame_format: FrameFormat, iterations: int, suppressor: Suppressor | None = None
+    ) -> None:
         super().__init__(frame_format)
+        self.suppressor = check_suppressor(suppressor)
         self.iterations = check_integer("iterations", iterations, 1, 1000)
 
     def acquire_channel(self, observation: Observation) -> Observation:
@@ -153,15 +165,28 @@ class JointReceiver(Receiver):
         guess = self.first_guess(replace(observation, noise_variance=thermal), power)
         guess, tx, rx, samples = _adopted(guess, observation.samples)
         prior, posterior = frame_format.prior(observation.samples), None
-        layers = []
+        layers, cleaning = [], Cleaning()
+
+        def fit_channel(samples: Tensor) -> ChannelEstimate:
+            offset = observation.known_offset
+            return self.fit_channel(samples, posterior, guess.noise, tx, known_offset=offset)
+
         for iteration in range(self.iterations):
+            if self.suppressor is not None:
+                known = MixedTaps.of(channel or fit_channel(samples).taps, tx, waveform)
+                floored = replace(observation, noise_variance=thermal)
+                prediction = predicted(floored, rx, known, waveform, posterior or prior, iteration)
+                cleaning = cleaning.renewed(self.suppressor, prediction)
             if observation.channel is None:
-                channel, error, samples = self.fit_channel(
-                    samples, posterior, guess.noise, tx, known_offset=observation.known_offset
-                )
+                channel, error, samples = cleaning.fitted(fit_channel, samples)
                 power = channel.power().clamp_min(1e-6 * thermal)
+            else:
+                samples = cleaning.corrected(samples)
             assert channel is not None
-            taps, noise = MixedTaps.of(channel, tx, waveform, power), guess.noise + error
+            noise = guess.noise + error
+            weights = cleaning.weights(noise)
+            rows, samples = weighted_rows(channel, weights), weighted(samples, weights)
+            taps = MixedTaps.of(rows, tx, waveform, power)
             step = linear_step(waveform, taps, samples, noise, prior)
             posterior = frame_format.denoise(step.estimate)
             evidence = Evidence(
@@ -171,7 +196,7 @@ class JointReceiver(Receiver):
                 thermal_noise=thermal,
                 channel_error=error,
                 channel_power=power,
-                channel=channel,
+                channel=rows,
                 tx=tx,
                 taps=taps,
                 prior=prior,
@@ -194,7 +219,9 @@ class JointReceiver(Receiver):
             for soft, (estimate, tx, rx) in zip(llrs, layers, strict=True)
         ]
         found = channel if observation.channel is None else None
-        return replace(detections[-1], earlier=tuple(detections[:-1]), channel=found)
+        return replace(
+            detections[-1], earlier=tuple(detections[:-1]), channel=found, removed=cleaning.removed
+        )
 
 
 def mixers(mismatch: Tensor) -> tuple[IQImbalance, IQImbalance]:

@@ -16,7 +16,16 @@ from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.samples import blend, energy, mean_energy
 from afdm_torch.phy.waveform import Waveform
 from afdm_torch.receivers.base import Detection, Receiver
+from afdm_torch.receivers.channel_estimation import ChannelEstimate
 from afdm_torch.receivers.equalisation import Equalised, equalise, noise_floor
+from afdm_torch.receivers.suppression.base import (
+    Cleaning,
+    Suppressor,
+    check_suppressor,
+    predicted,
+    weighted,
+    weighted_rows,
+)
 
 ITERATIONS = 8
 DAMPING = 0.2
@@ -30,7 +39,8 @@ class VAMP(Receiver):
     """Widely linear MMSE and the constellation's denoiser in turns, O(N log N) an iteration.
 
     `damping` is the old belief's share. With pilots, each iteration estimates the channel anew.
-    Unless `told` the imbalance, it takes the radios to be ideal, as behind a compensator.
+    Unless `told` the imbalance, it takes the radios to be ideal, as behind a compensator. A
+    `suppressor` acts ahead of each iteration.
 
     >>> from afdm_torch import Link, seeded_generator
     >>> link = Link()
@@ -47,10 +57,12 @@ class VAMP(Receiver):
         iterations: int = ITERATIONS,
         damping: float = DAMPING,
         told: bool = True,
+        suppressor: Suppressor | None = None,
     ) -> None:
         super().__init__(frame_format)
         self.iterations = check_integer("iterations", iterations, 1, 1000)
         self.damping = check_number("damping", damping, 0, 0.99)
+        self.suppressor = check_suppressor(suppressor)
         if not check_flag("told", told):
             self.knows = Knows.CHANNEL
 
@@ -64,27 +76,50 @@ class VAMP(Receiver):
     def receive(self, observation: Observation) -> Detection:
         frame_format, waveform = self.frame_format, self.frame_format.waveform
         (tx, rx), distortion = self.assumed_radios(observation), self.assumed_distortion()
-        samples = received = observation.undo_rx(rx)
-        noise, channel = observation.noise_variance, None
-        prior, posterior = frame_format.prior(samples), None
-        if observation.channel is not None:
-            taps = MixedTaps.of(observation.channel, tx, waveform)
+        received, noise = observation.undo_rx(rx), observation.noise_variance
+        channel, cleaning = observation.channel, Cleaning()
+        prior, posterior = frame_format.prior(received), None
+
+        def fit_channel(samples: Tensor) -> ChannelEstimate:
+            offset = observation.known_offset
+            return self.fit_channel(samples, posterior, noise, tx, known_offset=offset)
+
+        if channel is None and self.suppressor is not None:
+            channel = fit_channel(received).taps
+        if channel is not None:
+            taps = MixedTaps.of(channel, tx, waveform)
             power, total_noise = taps.power(), noise_floor(noise, taps)
-        for remaining in reversed(range(self.iterations)):
-            if observation.channel is None:
-                channel, error, samples = self.fit_channel(
-                    received, posterior, noise, tx, known_offset=observation.known_offset
+        for iteration in range(self.iterations):
+            if self.suppressor is not None:
+                prediction = predicted(
+                    observation, rx, taps, waveform, posterior or prior, iteration
                 )
+                cleaning = cleaning.renewed(self.suppressor, prediction)
+            samples = cleaning.corrected(received)
+            if observation.channel is None:
+                channel, error, samples = cleaning.fitted(fit_channel, received)
                 taps = MixedTaps.of(channel, tx, waveform)
                 power, total_noise = taps.power(), noise + error
-            step = linear_step(waveform, taps, samples, total_noise, prior, distortion)
+            assert channel is not None
+            weights = cleaning.weights(total_noise)
+            rows = (
+                taps
+                if weights is None
+                else MixedTaps.of(weighted_rows(channel, weights), tx, waveform)
+            )
+            step = linear_step(
+                waveform, rows, weighted(samples, weights), total_noise, prior, distortion
+            )
             step = step.scaled(misfit(step, frame_format.denoise(step.estimate)).clamp_min(1))
-            if remaining:
+            if iteration < self.iterations - 1:
                 posterior = frame_format.denoise(step.estimate)
                 prior = next_prior(prior, step, posterior, self.damping, total_noise, power)
-        found = (None, None) if Knows.RX_IMBALANCE in self.knows else (tx, rx)
+        mixers = (None, None) if Knows.RX_IMBALANCE in self.knows else (tx, rx)
+        estimated = channel if observation.channel is None else None
         llrs = frame_format.llrs(step.estimate)
-        return Detection(llrs, step.estimate.mean, *found, channel=channel)
+        return Detection(
+            llrs, step.estimate.mean, *mixers, channel=estimated, removed=cleaning.removed
+        )
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,111 @@
+"""The receiver for interference and for flaws that nobody modelled."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from afdm_torch.core.errors import check_integer
+from afdm_torch.hardware.device import Device
+from afdm_torch.learned.front_end import LearnedFrontEnd
+from afdm_torch.phy.frame_format import FrameFormat
+from afdm_torch.receivers.front_end.blind import Fit
+from afdm_torch.receivers.front_end.classical import ITERATIONS
+from afdm_torch.receivers.front_end.controls import NAMES
+from afdm_torch.receivers.front_end.loop import Iteration, State
+from afdm_torch.receivers.suppression.base import Suppressor
+from afdm_torch.receivers.suppression.sparse import SparseSuppressor
+
+# The inputs and the outputs of each part's network.
+_SIZES = {"lines": (9, 1), "short_lines": (9, 1), "samples": (21, 9)}
+# Added to the settings while decisions are unsure, so that more frames lock. They were chosen by
+# BER. Training would undo them, since it clips the gradient of a frame on the edge of locking.
+_LOCKING = {"estimate_scale": -0.35, "gain_bias": -0.5, "linear_residual": 0.5, "damping": -0.5}
+
+
+class LearnedSuppressor(SparseSuppressor):
+    """`SparseSuppressor`, with networks that judge each bin and each sample.
+
+    They read powers over the background's, so their weights depend on neither N nor the scale, and
+    all iterations share them. The one for samples also sets each sample's noise, as shares of the
+    powers that were seen, and how far each branch gives way to its prediction. Untrained, it
+    equals `SparseSuppressor`.
+
+    >>> sum(weights.numel() for weights in LearnedSuppressor().parameters())
+    2979
+    """
+
+    def __init__(self, width: int = 32, without: Sequence[str] = ()) -> None:
+        super().__init__(without)
+        width = check_integer("width", width, 2, 1024)
+        self.offsets = nn.Parameter(torch.zeros_like(self.constants))
+        self.networks = nn.ModuleDict(
+            {
+                part: _Pointwise(inputs, width if part == "samples" else width // 2, outputs)
+                for part, (inputs, outputs) in _SIZES.items()
+            }
+        )
+
+    def _tuned(self) -> Tensor:
+        return self.constants + 10 * self.offsets  # They have further to go than a weight.
+
+    def _log_odds(
+        self, part: str, evidence: list[Tensor], others: list[Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        odds, _ = super()._log_odds(part, evidence, others)
+        features = torch.stack(torch.broadcast_tensors(evidence[0] / 4, *evidence[1:], *others))
+        outputs = self.networks[part](features)
+        return odds + 4 * outputs[0], outputs[1:]
+
+
+class LearnedRobust(LearnedFrontEnd):
+    """`LearnedFrontEnd` with a suppressor in its loop, by default a `LearnedSuppressor`.
+
+    It is told neither the hardware nor what else disturbs a frame. `detect` returns what it
+    removed.
+
+    >>> from afdm_torch import Link
+    >>> LearnedRobust(Link().frame_format).knowledge()
+    'channel'
+    """
+
+    def __init__(
+        self,
+        frame_format: FrameFormat,
+        layers: int = ITERATIONS,
+        width: int = 64,
+        without: Sequence[str] = (),
+        devices: Sequence[Device] = (),
+        suppressor: Suppressor | None = None,
+    ) -> None:
+        suppressor = LearnedSuppressor() if suppressor is None else suppressor
+        super().__init__(frame_format, layers, width, without, devices, suppressor)
+
+    def steer(
+        self, iteration: int, state: State, seen: Iteration | None, fit: Fit | None
+    ) -> tuple[Tensor, Tensor]:
+        settings, memory = super().steer(iteration, state, seen, fit)
+        if self.training:
+            return settings, memory
+        changes = settings.new_tensor([_LOCKING.get(name, 0.0) for name in NAMES])
+        return settings + changes * (1 if seen is None else seen.absorbed), memory
+
+
+class _Pointwise(nn.Module):
+    """Three layers over the first dimension, which keeps each feature's values together."""
+
+    def __init__(self, inputs: int, width: int, outputs: int) -> None:
+        super().__init__()
+        self.first, self.second = nn.Linear(inputs, width), nn.Linear(width, width)
+        self.last = nn.Linear(width, outputs)
+        nn.init.zeros_(self.last.weight)
+        nn.init.zeros_(self.last.bias)
+
+    def forward(self, features: Tensor) -> Tensor:
+        values = features.flatten(1).to(self.last.weight.dtype)
+        for layer in (self.first, self.second, self.last):
+            values = torch.addmm(layer.bias[:, None], layer.weight, values)
+            values = values if layer is self.last else values.relu_()
+        return values.unflatten(1, features.shape[1:]).to(features.dtype)

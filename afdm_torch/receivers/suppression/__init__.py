@@ -1,0 +1,1 @@
+"""Suppressing what no model covers, between two iterations of a receiver."""

@@ -1,0 +1,173 @@
+"""The contract of a suppressor, and what an iterative receiver does with its answer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from afdm_torch.channels.taps import AnyTaps, MixedTaps, Taps, times_rows
+from afdm_torch.core.errors import InputError, check_kind
+from afdm_torch.core.rebuilding import Rebuildable
+from afdm_torch.hardware.mixer import IQImbalance
+from afdm_torch.link.observation import Observation
+from afdm_torch.phy.constellation import Gaussian
+from afdm_torch.phy.samples import energy, scale
+from afdm_torch.phy.waveform import Waveform
+from afdm_torch.receivers.channel_estimation import ChannelEstimate
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prediction:
+    """What a receiver knows ahead of an iteration. Each tensor is `[..., N]` unless it says so."""
+
+    samples: Tensor
+    """With the receiver's hardware undone."""
+    mean: Tensor
+    """What the last soft decisions predict of them. At first that is the pilots, or 0."""
+    variance: Tensor
+    """Of the prediction's error."""
+    noise: Tensor
+    """The thermal noise's variance, `[..., 1]`."""
+    channel: Taps
+    """As told or last estimated. It colours the prediction's error."""
+    received: Tensor
+    """The samples as the converter gave them."""
+    axes: Tensor
+    """What a unit of the converter's I and of its Q is in `samples`, `[..., 2, N]`."""
+    iteration: int
+    """From 0."""
+
+    @property
+    def residual(self) -> Tensor:
+        """The samples less their prediction."""
+        return self.samples - self.mean
+
+
+@dataclass(frozen=True)
+class Suppression:
+    """A suppressor's answer."""
+
+    correction: Tensor
+    """What to subtract from the samples, `[..., N]`."""
+    noise: Tensor
+    """The variance of what then still disturbs each sample, the thermal noise too, `[..., N]`."""
+    state: Any = None
+    """For its next call: tensors that lead with the batch, in nested tuples and dataclasses."""
+
+
+class Suppressor(nn.Module, Rebuildable):
+    """A module that sits between two iterations of a receiver, and removes what it can.
+
+    The receiver subtracts the correction, and divides each row of its taps and samples by that
+    sample's deviation. A subclass implements `forward`, and treats each frame on its own.
+    """
+
+    def forward(self, prediction: Prediction, state: Any) -> Suppression:
+        """`state` is that of its last answer for these frames, and None at first."""
+        raise NotImplementedError(f"{type(self).__name__} must implement forward")
+
+
+@dataclass(frozen=True)
+class Cleaning:
+    """A suppression in the forms that a receiver needs. Without a suppressor it does nothing."""
+
+    correction: Tensor | None = None
+    excess: Tensor | None = None
+    """The noise variance above the thermal one."""
+    removed: Tensor | None = None
+    """The correction, and the share of the residual that the excess accounts for."""
+    state: Any = None
+
+    def corrected(self, samples: Tensor) -> Tensor:
+        """The samples less the correction."""
+        return samples if self.correction is None else samples - self.correction
+
+    def fitted(self, fit: Callable[[Tensor], ChannelEstimate], samples: Tensor) -> ChannelEstimate:
+        """A channel fit takes no weights, so disturbed samples give way to their prediction."""
+        if self.removed is None:
+            return fit(samples)
+        taps, error, left_out = fit(samples - self.removed)
+        return ChannelEstimate(taps, error, self.corrected(left_out + self.removed))
+
+    def weights(self, noise: Tensor) -> Tensor | None:
+        """What brings each sample's noise down to the frame's, `noise`, `[..., 1]`."""
+        return None if self.excess is None else (1 + self.excess / noise).rsqrt()
+
+    def renewed(
+        self,
+        suppressor: Suppressor,
+        prediction: Prediction,
+        limited: Callable[[Tensor], Tensor] = lambda values: values,
+    ) -> Cleaning:
+        """Ask the suppressor again. `limited` may clip the gradient of values of order 1."""
+        found = suppressor(prediction, self.state)
+        name, samples = type(suppressor).__name__, prediction.samples
+        check_kind(name, found, Suppression, "Suppression(correction, noise)")
+        if found.correction.shape != samples.shape or found.noise.is_complex():
+            raise InputError(f"{name} must return a correction {[*samples.shape]} and a real noise")
+        if found.noise.shape not in (samples.shape, prediction.noise.shape):
+            raise InputError(
+                f"{name} must return a noise {[*samples.shape]}, got {[*found.noise.shape]}"
+            )
+        background = (prediction.variance + prediction.noise).detach()
+        correction = found.correction.to(samples.dtype)
+        excess = (found.noise.to(background.dtype) - prediction.noise).clamp_min(0)
+        if excess.requires_grad or correction.requires_grad:
+            units = torch.cat([background.sqrt()] * 2 + [background + excess.detach()], -1)
+            parts = torch.cat([correction.real, correction.imag, excess.expand_as(background)], -1)
+            real, imaginary, excess = (limited(parts / units) * units).chunk(3, -1)
+            correction = torch.complex(real, imaginary)
+        outliers = scale(prediction.residual - correction, excess / (excess + background))
+        return Cleaning(correction, excess, correction + outliers, found.state)
+
+
+def predicted(
+    observation: Observation,
+    rx: IQImbalance | None,
+    taps: AnyTaps,
+    waveform: Waveform,
+    symbols: Gaussian,
+    iteration: int,
+) -> Prediction:
+    """The prediction of a receiver whose only hardware are the mixers."""
+    samples, channel = (
+        observation.undo_rx(rx),
+        taps.channel if isinstance(taps, MixedTaps) else taps,
+    )
+    units = (torch.full_like(samples, unit) for unit in (1, 1j))
+    return Prediction(
+        samples=samples,
+        mean=taps(waveform.modulate(symbols.mean)),
+        variance=symbols.variance.mean(-1, keepdim=True) * power_by_sample(channel),
+        noise=observation.noise_variance.expand(*samples.shape[:-1], 1),
+        channel=channel,
+        received=observation.samples,
+        axes=torch.stack([rx.narrowband().undo(one) if rx else one for one in units], -2).detach(),
+        iteration=iteration,
+    )
+
+
+def weighted_rows(channel: Taps, weights: Tensor | None) -> Taps:
+    """A channel times any `Cleaning.weights`."""
+    return channel if weights is None else times_rows(channel, weights)
+
+
+def weighted(samples: Tensor, weights: Tensor | None) -> Tensor:
+    """`[..., N]` samples times any `Cleaning.weights`."""
+    return samples if weights is None else scale(samples, weights)
+
+
+def power_by_sample(channel: Taps) -> Tensor:
+    """The channel's power gain at each sample, `[..., N]`."""
+    return energy(channel.direct.detach()).sum(-2)
+
+
+def check_suppressor(suppressor: Any) -> Suppressor | None:
+    """The argument `suppressor` of a receiver."""
+    if suppressor is None:
+        return None
+    return check_kind("suppressor", suppressor, Suppressor, "SparseSuppressor()")

@@ -1,0 +1,28 @@
+"""The textbook answer to impulses."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from afdm_torch.core.errors import check_number
+from afdm_torch.phy.samples import energy, robust_power
+from afdm_torch.receivers.suppression.base import Prediction, Suppression, Suppressor
+
+
+class Blanking(Suppressor):
+    """Erases each sample whose power is above `threshold` times the frame's.
+
+    It uses no decisions. The frame's power is read from its median, and the receiver is told
+    which samples are erased.
+    """
+
+    def __init__(self, threshold: float = 4.5) -> None:
+        super().__init__()
+        self.threshold = check_number("threshold", threshold, 1, 1e6)
+
+    def forward(self, prediction: Prediction, state: Any) -> Suppression:
+        powers = energy(prediction.samples.detach())
+        is_erased = powers > self.threshold * robust_power(powers)
+        return Suppression(
+            is_erased * prediction.samples, prediction.noise + 1e4 * is_erased * powers
+        )

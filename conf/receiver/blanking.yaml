@@ -1,0 +1,3 @@
+_target_: afdm_torch.FrontEndEM
+suppressor:
+  _target_: afdm_torch.Blanking

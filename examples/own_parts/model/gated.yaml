@@ -1,0 +1,3 @@
+_target_: afdm_torch.VAMP
+suppressor:
+  _target_: my_suppressor.Gate
