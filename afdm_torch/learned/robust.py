@@ -20,6 +20,7 @@ from afdm_torch.receivers.suppression.sparse import SparseSuppressor
 
 # The inputs and the outputs of each part's network.
 _SIZES = {"lines": (9, 1), "short_lines": (9, 1), "samples": (21, 9)}
+_CACHED_COLUMNS = 4096
 # Added to the settings while decisions are unsure, so that more frames lock. They were chosen by
 # BER. Training would undo them, since it clips the gradient of a frame on the edge of locking.
 _LOCKING = {"estimate_scale": -0.35, "gain_bias": -0.5, "linear_residual": 0.5, "damping": -0.5}
@@ -105,7 +106,11 @@ class _Pointwise(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         values = features.flatten(1).to(self.last.weight.dtype)
+        outputs = torch.cat([*map(self._layers, values.split(_CACHED_COLUMNS, 1))], 1)
+        return outputs.unflatten(1, features.shape[1:]).to(features.dtype)
+
+    def _layers(self, values: Tensor) -> Tensor:
         for layer in (self.first, self.second, self.last):
             values = torch.addmm(layer.bias[:, None], layer.weight, values)
             values = values if layer is self.last else values.relu_()
-        return values.unflatten(1, features.shape[1:]).to(features.dtype)
+        return values

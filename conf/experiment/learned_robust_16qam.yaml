@@ -16,7 +16,7 @@ impairments:
   third_carrier: *carrier
   modulated_carrier: {level_db: [-28.0, -8.0], bandwidth: [0.002, 0.07], probability: 0.1}
   keyed_carrier: {level_db: [-26.0, -5.0], keying: [8, 150], probability: 0.15}
-  swept_carrier: {level_db: [-28.0, -11.0], sweep: [-0.002, 0.002], probability: 0.12}
+  swept_carrier: {level_db: [-28.0, -6.0], sweep: [-0.003, 0.003], probability: 0.12}
   wideband:
     _target_: afdm_torch.NarrowbandInterference
     level_db: [-30.0, -12.0]
@@ -29,8 +29,8 @@ init: learned_front_end_16qam
 recipe:
   learning_rate: 1.0e-3
 trainer:
-  max_steps: 750
-  val_check_interval: 250
+  max_steps: 1800
+  val_check_interval: 300
 other_links:
   no_flaw:
     impairments: &no_flaw

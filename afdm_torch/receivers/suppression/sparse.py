@@ -17,6 +17,7 @@ from afdm_torch.core.errors import InputError, check_choice
 from afdm_torch.phy.samples import energy, interpolate, mean_energy, robust_power, scale
 from afdm_torch.receivers.suppression.base import Prediction, Suppression, Suppressor
 from afdm_torch.receivers.suppression.curve import Curve
+from afdm_torch.receivers.suppression.sweep import chirp, strongest_sweep
 
 CONSTANTS = Path(__file__).with_name("constants.json")
 """Written by `scripts/tune_front_end.py`."""
@@ -25,6 +26,8 @@ _HOP, _EXTENSION_STEPS = 16, 3
 # Samples enter the transforms no stronger than this many times the background's power.
 _LIMITER = 5.0
 _STRONG = 12.0
+# The iterations that search for a sweep. It costs too much for all of them.
+_SWEEP_SEARCHES = (1, 6)
 # Of the curve's prior, and the weight of its slope in the likelihood. Both were chosen by BER.
 _FIRMNESS, _STEEPNESS = 100.0, 1.3
 # Unsure decisions follow the noise and leave hardly any residual, so a background is no less than
@@ -43,15 +46,18 @@ class Estimates:
     """Its steady part, continued from the frame's end round to its start."""
     hit: Tensor
     """The probability that an impulse hit each sample."""
+    sweep: Tensor
+    """The rate at which the lines' frequency rises, `[..., 1]`."""
 
 
 class SparseSuppressor(Suppressor):
     """Bernoulli–Gaussian models in frequency and in time, and a fitted receiver curve.
 
-    Spectral lines are sought over the whole frame, and then in windows of 32 samples. The odds that
-    a bin or a sample is occupied follow from its power and its neighbours'. Lines and compression
-    are subtracted; impulses and bursts raise their samples' noise; clipped branches give way to
-    their prediction. `without` lists any of `lines`, `short_lines`, `impulses` and `curve`.
+    Spectral lines are sought over the whole frame, steady or along a sweep, and then in windows of
+    32 samples. The odds that a bin or a sample is occupied follow from its power and its
+    neighbours'. Lines and compression are subtracted; impulses and bursts raise their samples'
+    noise; clipped branches give way to their prediction. `without` lists
+    any of `lines`, `short_lines`, `impulses` and `curve`.
     """
 
     constants: Tensor
@@ -68,7 +74,8 @@ class SparseSuppressor(Suppressor):
         residual, noise, axes = prediction.residual, prediction.noise.detach(), prediction.axes
         if state is None:
             zero = torch.zeros_like(residual)
-            state = Estimates(Curve.straight(prediction.received.detach()), zero, zero, zero.real)
+            curve = Curve.straight(prediction.received.detach())
+            state = Estimates(curve, zero, zero, zero.real, zero.real[..., :1])
         with torch.no_grad():
             curve, inliers, level = self._refitted(prediction, state)
             expansion = _from_branches(curve.expansion(), axes)
@@ -81,9 +88,11 @@ class SparseSuppressor(Suppressor):
             ]
         expanded = residual + expansion
         limited = state.lines + scale(expanded - state.lines, inliers.sqrt())
-        lines, extension, occupied = self._lines(limited, state.extension, claimed, context)
+        if prediction.iteration in _SWEEP_SEARCHES:
+            state = replace(state, sweep=strongest_sweep(limited.detach()))
+        lines, extension, occupied = self._lines(limited, state, claimed, context)
         short_lines, also_occupied = self._short_lines(limited - lines, claimed, context)
-        found = Estimates(curve, lines + short_lines, extension, state.hit)
+        found = replace(state, curve=curve, lines=lines + short_lines, extension=extension)
         return self._by_sample(
             prediction, found, expansion, occupied + also_occupied, level, context
         )
@@ -184,26 +193,30 @@ class SparseSuppressor(Suppressor):
         return odds.sigmoid() * (near / (near + shrinkage)) * (part not in self.without)
 
     def _lines(
-        self, samples: Tensor, extension: Tensor, claimed: Tensor, context: list[Tensor]
+        self, samples: Tensor, state: Estimates, claimed: Tensor, context: list[Tensor]
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Steady lines, their extension, and the share of the band that they take.
+        """Lines that last, their extension, and the share of the band that they take.
 
         A line between two bins would leak over the band, so the frame is extrapolated to twice its
         length, by Gerchberg and Papoulis's iteration.
         """
-        size = samples.shape[-1]
+        size, extension = samples.shape[-1], state.extension
+        swept = chirp(state.sweep, size)
+        samples = samples * swept.conj()
         taper = torch.cos(math.pi * (torch.arange(size).to(samples.real) + 0.5) / size).square()
         for step in range(_EXTENSION_STEPS):
             spectrum = torch.fft.fft(torch.cat([samples, extension], -1))
             if not step:
                 profile, place = claimed.mean(-2), torch.arange(2 * size).to(taper) / (2 * size)
+                smearing = (3 * size * state.sweep.abs()).clamp_max(1)
+                profile = profile.lerp(profile.mean(-1, keepdim=True), smearing)
                 profile = torch.cat([profile, profile[..., :1]], -1)
                 profile = size * interpolate(profile, place.expand_as(spectrum))
                 ratios = self._over_background("lines", energy(spectrum) / profile)
                 gains = self._gains("lines", ratios, _smoothed(ratios, 13, cyclic=True), context)
             lines, extension = torch.fft.ifft(scale(spectrum, gains)).chunk(2, -1)
             extension = scale(extension, taper)
-        return lines, extension, gains.mean(-1, keepdim=True)
+        return lines * swept, extension, gains.mean(-1, keepdim=True)
 
     def _short_lines(
         self, samples: Tensor, claimed: Tensor, context: list[Tensor]
