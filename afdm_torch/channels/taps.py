@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, Self
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from afdm_torch.core.tensors import map_tensors
 from afdm_torch.kernels.fusion.decorator import fused
+from afdm_torch.phy.antennas import SINGLE, Counts
 from afdm_torch.phy.samples import energy
 from afdm_torch.phy.waveform import Waveform, wrapped
 
@@ -44,7 +45,7 @@ class Taps:
     @classmethod
     def from_response(
         cls, response: Tensor, waveform: Waveform, image: Tensor | None = None
-    ) -> Taps:
+    ) -> Self:
         """Fold the waveform's prefix into an impulse response h[l, n], `[..., L + 1, N]`."""
         phase = _wrap_phase(waveform, response)
         if phase is None:
@@ -96,6 +97,44 @@ class Taps:
 
 
 @dataclass(frozen=True)
+class AntennaTaps(Taps):
+    """`Taps` for every pair of antennas, `[..., Rx, Tx, L + 1, N]`.
+
+    They map what the antennas send, `[..., Tx, N]`, to what they receive, `[..., Rx, N]`.
+
+    >>> crossed = AntennaTaps(torch.tensor([[0, 1], [2j, 0]])[..., None, None])
+    >>> crossed(torch.tensor([[1], [3 + 0j]])).flatten()
+    tensor([3.+0.j, 0.+2.j])
+    """
+
+    @property
+    def pairs(self) -> Taps:
+        """Each pair's own filter, with the antennas as a batch."""
+        return Taps(self.direct, self.image)
+
+    @fused
+    def __call__(self, samples: Tensor) -> Tensor:
+        return self.pairs(samples[..., None, :, :]).sum(-2)
+
+    def adjoint(self, samples: Tensor) -> Tensor:
+        return self.pairs.adjoint(samples[..., None, :]).sum(-3)
+
+    def after(self, tx: WidelyLinearFilter, waveform: Waveform) -> Taps:
+        """Behind the transmitter's mixers, `[..., Tx, taps]`."""
+        if tx.direct.ndim > 1:
+            tx = map_tensors(lambda part: part[..., None, :, :], tx)
+        return AntennaTaps(**vars(self.pairs.after(tx, waveform)))
+
+    def power(self) -> Tensor:
+        """The direct part's power gain at a receive antenna, on average, `[..., 1, 1]`."""
+        return self.pairs.power().sum(-2).mean(-2, keepdim=True)
+
+    def matrix(self) -> Tensor:
+        """The dense direct part, `[..., Rx·N, Tx·N]`, with a block for each pair."""
+        return self.pairs.matrix().transpose(-3, -2).flatten(-2).flatten(-3, -2)
+
+
+@dataclass(frozen=True)
 class MixedTaps:
     """`channel.after(tx)`, left as its two factors: written out, it would be twice the memory.
 
@@ -114,14 +153,15 @@ class MixedTaps:
         waveform: Waveform,
         power: Tensor | None = None,
     ) -> Taps | MixedTaps:
-        """The channel behind any mixer; written out if that has memory or the prefix a phase.
+        """The channel behind any mixer.
 
+        It is written out if the mixer has memory, the prefix a phase, or the link several antennas.
         `power` is the channel's, if the caller has it already.
         """
         if tx is None:
             return channel
-        is_cyclic = _wrap_phase(waveform, channel.direct) is None
-        if tx.direct.shape[-1] > 1 or not is_cyclic or channel.image is not None:
+        is_plain = _wrap_phase(waveform, channel.direct) is None and not has_antennas(channel)
+        if tx.direct.shape[-1] > 1 or not is_plain or channel.image is not None:
             return channel.after(tx, waveform)
         return cls(channel, tx, channel.power() if power is None else power)
 
@@ -152,9 +192,26 @@ class MixedTaps:
 AnyTaps = Taps | MixedTaps
 
 
+def has_antennas(taps: AnyTaps) -> bool:
+    """Whether they have the antennas' axes."""
+    return isinstance(taps, AntennaTaps)
+
+
+def taps_class(antennas: Counts) -> type[Taps]:
+    """What holds a channel between so many antennas."""
+    return Taps if antennas == SINGLE else AntennaTaps
+
+
 def times_rows(taps: Taps, factors: Tensor) -> Taps:
-    """The taps with each output sample multiplied by one of `[..., N]` factors."""
-    return map_tensors(lambda part: part * factors[..., None, :].to(part.dtype), taps)
+    """The taps with each output sample multiplied by a factor, in the shape of the samples."""
+    rows = factors[..., None, None, :] if has_antennas(taps) else factors[..., None, :]
+    return map_tensors(lambda part: part * rows.to(part.dtype), taps)
+
+
+@fused
+def superpose(response: Tensor, streams: Tensor) -> Tensor:
+    """`convolve` for every pair of antennas, summed over the transmit antennas."""
+    return convolve(response, streams[..., None, :, :]).sum(-2)
 
 
 @fused

@@ -12,20 +12,19 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from afdm_torch.channels.taps import Taps
+from afdm_torch.channels.taps import AntennaTaps
 from afdm_torch.core.tensors import map_tensors
-from afdm_torch.solvers.ordering import half_width, tap_columns
+from afdm_torch.solvers.ordering import Band, tap_columns, unknown_places
 
 _SMALLEST_BLOCK = 8
 _ENTRIES_PER_CHUNK = 2**20
 
 
-def block_size(size: int, taps: int) -> int:
+def block_size(band: Band) -> int:
     """Blocks that hold the band; a single, dense one where two would cover the frame."""
-    block = max(half_width(size, taps), _SMALLEST_BLOCK)
-    return size if 2 * block >= size else block
+    block = max(band.half_width, _SMALLEST_BLOCK)
+    return band.unknowns if 2 * block >= band.unknowns else block
 
 
 def blocked_solve(
@@ -40,8 +39,8 @@ def blocked_solve(
 
     With `plain`, autograd follows every operation: slower, but to any order and under `torch.func`.
     """
-    _, count, size = direct.shape
-    step = max(1, _ENTRIES_PER_CHUNK // (size * block_size(size, count)))
+    band = Band.of(direct)
+    step = max(1, _ENTRIES_PER_CHUNK // (band.receivers * band.size * block_size(band)))
     chunks = [
         _solve_chunk(
             *map_tensors(itemgetter(at), (direct, image, regulariser, sides)), matched, plain
@@ -60,28 +59,31 @@ def _solve_chunk(
     matched: bool,
     plain: bool,
 ) -> tuple[Tensor, Tensor]:
-    _, count, size = direct.shape
+    band = Band.of(direct)
     if image is not None and image.ndim == 2:
         direct, image = direct * image[:, :1, None], direct * image[:, 1:, None]
+    direct, image = (one if one is None else one.reshape(-1, 1, *band) for one in (direct, image))  # type: ignore[assignment]
     if matched:
-        sides = Taps(direct[:, None], None if image is None else image[:, None]).adjoint(sides)
-    columns, block = tap_columns(size, count), block_size(size, count)
-    rows = direct.mT[:, :, None, :]
+        sides = AntennaTaps(direct, image).adjoint(sides.unflatten(-1, (-1, band.size))).flatten(-2)
+    columns, order = tap_columns(band).tile(band.receivers, 1), unknown_places(band)
+    block, rows = block_size(band), _by_row(direct)[:, :, None, :]
     if image is not None:
         # Sample n becomes the real entries 2n and 2n + 1.
-        plus, minus = (direct + image).mT, (direct - image).mT
+        plus, minus = _by_row(direct + image), _by_row(direct - image)
         rows = torch.stack([torch.view_as_real(plus), torch.view_as_real(1j * minus)], -1)
         rows = rows.transpose(2, 3).flatten(-2)
-        columns = torch.stack([2 * columns, 2 * columns + 1], -1).flatten(-2)
+        columns, order = (torch.stack([2 * x, 2 * x + 1], -1).flatten(-2) for x in (columns, order))
         sides, block = torch.view_as_real(sides.resolve_conj()).flatten(-2), 2 * block
         del direct, image, plus, minus
-    parts = rows.shape[2]
-    order = columns[:, :parts].flatten().to(rows.device)
+    parts, order = rows.shape[2], order.to(rows.device)
     blocks = -(-len(order) // block)
 
-    padding = blocks * block - len(order)
-    inside = pad(regulariser.new_ones(len(order)), (0, padding)).view(blocks, block)
-    gram = _gram_blocks(rows, columns, regulariser[..., None] * inside + (1 - inside))
+    # Which places each stream has, `[streams, blocks, block]`. The rest is padding.
+    inside = regulariser.new_zeros(band.streams, blocks * block)
+    inside = inside.scatter(-1, order.view(band.streams, -1), 1).unflatten(-1, (blocks, block))
+    gram = _gram_blocks(
+        rows, columns, torch.tensordot(regulariser, inside, 1) + (1 - inside.sum(0))
+    )
     ordered = sides.new_zeros(*sides.shape[:2], blocks * block).index_copy(-1, order, sides)
     ordered = ordered.mT.unflatten(1, (blocks, block))
     needs_gradient = torch.is_grad_enabled() and any(
@@ -94,8 +96,13 @@ def _solve_chunk(
         solutions, traces = _solve(gram, ordered, inside)
     solutions = solutions.flatten(1, 2).mT[..., order]
     if parts == 2:
-        solutions = torch.view_as_complex(solutions.unflatten(-1, (size, 2)).contiguous())
-    return solutions, traces[:, None] / parts
+        solutions = torch.view_as_complex(solutions.unflatten(-1, (-1, 2)).contiguous())
+    return solutions, traces / parts
+
+
+def _by_row(taps: Tensor) -> Tensor:
+    """From `[frames, 1, Rx, Tx, L + 1, N]` to the entries of each row of H, `[frames, Rx·N, ·]`."""
+    return taps.flatten(-3, -2).mT.flatten(1, 3)
 
 
 def _gram_blocks(rows: Tensor, columns: Tensor, shifts: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
@@ -130,7 +137,7 @@ def _gram_blocks(rows: Tensor, columns: Tensor, shifts: Tensor) -> Iterator[tupl
 
 
 class _TridiagonalSolve(torch.autograd.Function):
-    """Solve with G, given its diagonal blocks and those below, and sum diag G⁻¹ over `inside`."""
+    """Solve with G, given its diagonal blocks and those below, and sum diag G⁻¹ by stream."""
 
     @staticmethod
     def forward(
@@ -151,8 +158,8 @@ class _TridiagonalSolve(torch.autograd.Function):
         (roots, factors, pivots, inverse), inside = ctx.factorisation, inputs[-1]
         to_sides = _substitute(roots, factors, upstream[0])
 
-        # The trace's gradient is −G⁻², the slope of G⁻¹ as `inside` is added to G's diagonal.
-        shifts = torch.diag_embed(inside).to(solutions.dtype)
+        # The traces' gradient is −G⁻¹·W·G⁻¹, the slope of G⁻¹ as their weights W are added to G.
+        shifts = torch.diag_embed(torch.tensordot(upstream[1], inside, 1)).to(solutions).unbind(1)
         slopes = [shifts[0]]
         for shift, factor in zip(shifts[1:], factors, strict=True):
             slopes.append(shift + factor @ slopes[-1] @ factor.mH)
@@ -164,9 +171,8 @@ class _TridiagonalSolve(torch.autograd.Function):
             own = moved.mH @ inverse[k + 1] @ factor - pivots[k] @ slopes[k] @ pivots[k]
             on.insert(0, own - factor.mH @ under[0])
 
-        weight = upstream[1][:, None, None, None]
-        to_diagonal = weight * torch.stack(on, 1) - to_sides @ solutions.mH
-        to_below = 2 * weight * torch.stack([torch.zeros_like(on[0]), *under], 1)
+        to_diagonal = torch.stack(on, 1) - to_sides @ solutions.mH
+        to_below = 2 * torch.stack([torch.zeros_like(on[0]), *under], 1)
         to_below[:, 1:] -= to_sides[:, 1:] @ solutions[:, :-1].mH
         to_below[:, 1:] -= solutions[:, 1:] @ to_sides[:, :-1].mH
         return to_diagonal, to_below, to_sides, None
@@ -231,7 +237,7 @@ def _inverse_blocks(roots: list[Tensor], factors: list[Tensor]) -> Iterator[tupl
 
 def _trace(last_to_first: Iterable[Tensor], inside: Tensor) -> Tensor:
     variances = [block.diagonal(0, -2, -1).real.clone() for block in last_to_first]
-    return (torch.stack(variances[::-1], 1) * inside).sum((1, 2))
+    return (torch.stack(variances[::-1], 1)[:, None] * inside).sum((2, 3))
 
 
 def _substitute(roots: list[Tensor], factors: list[Tensor], sides: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from afdm_torch.kernels.simd.lanes import LANES
 from afdm_torch.kernels.threads import share_frames
 from afdm_torch.solvers import kernel, normal_equations
 from afdm_torch.solvers.blocked import blocked_solve, differentiable_gradients
-from afdm_torch.solvers.ordering import half_width, tap_columns
+from afdm_torch.solvers.ordering import Band, tap_columns, unknown_places
 
 # Band entries below which waking another thread costs more than it saves.
 _ENTRIES_PER_THREAD = 200_000
@@ -25,6 +25,7 @@ _ENTRIES_PER_THREAD = 200_000
 class KernelSolve(torch.autograd.Function):
     """G⁻¹Hᴴ·sides (or G⁻¹·sides unless `matched`) and tr G⁻¹, for flat batches on the CPU.
 
+    `sides` are `[frames, K, antennas·N]`. The regulariser and the trace are `[frames, streams]`.
     `image` is None, taps like `direct`, or the μ and υ of a mixer ahead of it, `[frames, 2]`.
     """
 
@@ -37,7 +38,8 @@ class KernelSolve(torch.autograd.Function):
         sides: Tensor,
         matched: bool,
     ) -> tuple[Tensor, Tensor]:
-        solutions, traces = sides.new_empty(sides.shape), regulariser.new_empty(regulariser.shape)
+        solutions = sides.new_empty(*sides.shape[:2], Band.of(direct).unknowns)
+        traces = regulariser.new_empty(regulariser.shape)
         inputs = (direct, regulariser, sides)
         _run(kernel.solve, matched, inputs, image, (solutions, traces), copies=1)
         ctx.save_for_backward(image, *inputs, solutions)
@@ -54,16 +56,19 @@ class KernelSolve(torch.autograd.Function):
         to_direct, to_image, to_regulariser, to_sides = gradients = [
             like.new_empty(like.shape) for like in likes
         ]
-        inputs = (direct, regulariser, sides, solutions, *upstream)
+        # The recursions drop what is tiny, so their direction is of order 1.
+        weights = upstream[1].abs().amax(-1, keepdim=True).clamp_min(1e-37)
+        directions = upstream[1] / weights
+        inputs = (direct, regulariser, sides, solutions, upstream[0], weights, directions)
         _run(kernel.differentiate, ctx.matched, inputs, image, gradients, copies=2)
         return to_direct, None if image is None else to_image, to_regulariser, to_sides, None
 
 
 def inverse_spectrum(direct: Tensor, image: Tensor | None, regulariser: Tensor) -> Tensor:
-    """diag F·G⁻¹·Fᴴ, `[frames, N]`, in O(N²·L) and without a gradient."""
-    sums = direct.new_empty(len(direct), direct.shape[-1])
+    """diag F·G⁻¹·Fᴴ, `[frames, streams, N]`, in O(N²·L) and without a gradient."""
+    sums = direct.new_empty(*regulariser.shape, direct.shape[-1])
     _run(kernel.sum_diagonals, False, (direct, regulariser), image, (sums,), copies=1)
-    sums[:, 0] /= 2
+    sums[..., 0] /= 2
     # The other triangle is the conjugate; a 2×2 block has been counted twice already.
     return torch.fft.fft(sums, norm="forward").real * (2 if image is None else 1)
 
@@ -101,17 +106,18 @@ def fit_columns(
 
 
 def fit_echoes(
-    stream: Tensor, samples: Tensor, weights: Tensor, shapes: Tensor, chirp: Tensor, loading: float
+    streams: Tensor, samples: Tensor, weights: Tensor, shapes: Tensor, chirp: Tensor, loading: float
 ) -> tuple[Tensor, Tensor]:
     """`least_squares.echo_posterior` likewise, for the FFT behind a chirp."""
-    (frames, length), (taps, per_tap, size) = stream.shape, shapes.shape
+    (frames, count, length), (taps, per_tap, size) = streams.shape, shapes.shape
     chirp = chirp * size**-0.5
-    factors = torch.cat([shapes.flatten(0, 1) * chirp, chirp[None]])
-    lags = np.arange(taps).repeat(per_tap)
-    inputs = (*map(flat, (stream, samples, weights, factors)), lags, *tables(size, False))
+    factors = torch.cat([shapes.flatten(0, 1).tile(count, 1) * chirp, chirp[None]])
+    # The streams lie in a row, so an earlier one is a longer delay.
+    lags = (length * np.arange(count)[::-1, None] + np.arange(taps)).repeat(per_tap)
+    inputs = (*map(flat, (streams, samples, weights, factors)), lags, *tables(size, False))
     # Rows whose length is a power of 2 would all compete for the same cache sets.
-    shape, row = (frames, len(lags), size), size + 1
-    return _fit(normal_equations.fit_echoes, loading, inputs, shape, row, (size,), (2, length, 2))
+    shape, row, signals = (frames, len(lags), size), size + 1, (2, count * length, 2)
+    return _fit(normal_equations.fit_echoes, loading, inputs, shape, row, (size,), signals)
 
 
 def _fit(
@@ -152,12 +158,12 @@ def _run(
     outputs: Sequence[Tensor],
     copies: int,
 ) -> None:
-    frames, count, size = inputs[0].shape
-    width = half_width(size, count) + 1
+    frames, band = len(inputs[0]), Band.of(inputs[0])
+    count, size, width = band.receivers * band.streams * band.taps, band.size, band.half_width + 1
     entry = (2,) if image is None else (2, 2)
     shared = (
         matched,
-        tap_columns(size, count).numpy(),
+        (tap_columns(band).numpy(), unknown_places(band).numpy()),
         tuple(map(flat, inputs)),
         None if image is None else flat(image),
         image is not None and image.ndim == 2,
@@ -168,9 +174,10 @@ def _run(
         return workspace(shape, inputs[1].dtype)
 
     def run_range(start: int, stop: int) -> None:
-        shapes = ((count, size), (size, width), (1, width)) * copies
+        shapes = ((count, size), (band.unknowns, width), (1, width)) * copies
         work = tuple(lanes(*shape, *entry) for shape in shapes)
-        function(start, stop, *shared, work, lanes(3, size, 2), lanes(2))
+        vectors = lanes(3, max(band.receivers, band.streams) * size, 2)
+        function(start, stop, *shared, work, vectors, lanes(2, band.streams))
 
-    entries = frames * size * width * len(entry) * copies
+    entries = frames * band.unknowns * width * len(entry) * copies
     share_frames(run_range, frames, entries // _ENTRIES_PER_THREAD, LANES)

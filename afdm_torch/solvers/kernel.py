@@ -3,6 +3,9 @@
 G = HᴴH + λI is cyclically banded. In the order 0, N−1, 1, N−2, … it is plainly banded with
 half-width 2L, and `band[i, d]` holds G[i, i − d]. Entries are complex numbers or, for a widely
 linear H, real 2×2 blocks. Arguments and results are flat rows of reals, one row for each frame.
+
+With several antennas the streams alternate along the band, each with a λ of its own. `taps` has a
+row for each receive antenna, stream and lag; `columns` says which unknown each of them meets.
 """
 
 from __future__ import annotations
@@ -27,7 +30,7 @@ from afdm_torch.kernels.simd.lanes import (
     store,
     zero_like,
 )
-from afdm_torch.kernels.simd.recursions import factorise, invert, substitute
+from afdm_torch.kernels.simd.recursions import factorise, invert, substitute, sum_diagonal
 
 
 @inner
@@ -42,46 +45,69 @@ def _read_taps(
         gather(image, 4, first, 0, staging.ravel()[: 4 * LANES])
         mu, upsilon = load(staging, (0, 0)), load(staging, (0, 1))
         for lag in range(count):
-            gather(direct, count * size * 2, first, lag * size * 2, staging[0].ravel())
+            gather(direct, count * size * 2, first, lag * size * 2, staging[0][:size].ravel())
             for n in range(size):
                 tap = load(staging, (0, n))
                 store(taps, (lag, n), as_matrix(tap * mu, tap * upsilon))
     else:
         for lag in range(count):
-            gather(direct, count * size * 2, first, lag * size * 2, staging[0].ravel())
-            gather(image, count * size * 2, first, lag * size * 2, staging[1].ravel())
+            gather(direct, count * size * 2, first, lag * size * 2, staging[0][:size].ravel())
+            gather(image, count * size * 2, first, lag * size * 2, staging[1][:size].ravel())
             for n in range(size):
                 store(taps, (lag, n), as_matrix(load(staging, (0, n)), load(staging, (1, n))))
 
 
 @inner
-def _gram(taps: Array, shift: Any, columns: Array, band: Array) -> None:
-    identity = identity_like(load(taps, (0, 0)))
-    for i in range(band.shape[0]):
-        store(band, (i, 0), shift * identity)
-        for d in range(1, band.shape[1]):
-            store(band, (i, d), zero_like(identity))
-    for n in range(taps.shape[1]):
-        for lag in range(taps.shape[0]):
-            i, left = columns[n, lag], adjoint(load(taps, (lag, n)))
-            for other in range(taps.shape[0]):
-                d = i - columns[n, other]
-                if d >= 0:
-                    store(band, (i, d), load(band, (i, d)) + left * load(taps, (other, n)))
+def _diagonal(values: Array, like: Any, band: Array) -> None:
+    """Fill the band with each stream's value times the identity."""
+    identity, streams = identity_like(like), values.shape[0]
+    for stream in range(streams):
+        for i in range(stream, band.shape[0], streams):
+            store(band, (i, 0), load(values, (stream,)) * identity)
+            for d in range(1, band.shape[1]):
+                store(band, (i, d), zero_like(identity))
 
 
 @inner
-def _project(taps: Array, columns: Array, samples: Array, vector: Array, matched: bool) -> None:
-    """Reorder samples into the band's order, through Hᴴ if `matched`."""
-    for n in range(taps.shape[1]):
-        sample = load(samples, (n,))
-        store(vector, (columns[n, 0],), zero_like(sample) if matched else sample)
-    for n in range(taps.shape[1] if matched else 0):
-        for lag in range(taps.shape[0]):
-            at = (columns[n, lag],)
-            store(
-                vector, at, load(vector, at) + adjoint(load(taps, (lag, n))) * load(samples, (n,))
-            )
+def _gram(
+    taps: Array, regulariser: Array, first: int, columns: Array, shifts: Array, band: Array
+) -> None:
+    (size, count), streams = columns.shape, shifts.shape[0]
+    gather(regulariser, streams, first, 0, shifts.ravel())
+    _diagonal(shifts, load(taps, (0, 0)), band)
+    for top in range(0, taps.shape[0], count):
+        for n in range(size):
+            for lag in range(count):
+                i, left = columns[n, lag], adjoint(load(taps, (top + lag, n)))
+                for other in range(count):
+                    d = i - columns[n, other]
+                    if d >= 0:
+                        term = left * load(taps, (top + other, n))
+                        store(band, (i, d), load(band, (i, d)) + term)
+
+
+@inner
+def _read_unknowns(
+    rows: Array, span: int, first: int, index: int, places: Array, staging: Array, vector: Array
+) -> None:
+    """Bring one of each frame's `span` vectors into the band's order."""
+    length = 2 * places.size
+    gather(rows, span * length, first, index * length, staging[: places.size].ravel())
+    for k in range(places.size):
+        store(vector, (places[k],), load(staging, (k,)))
+
+
+@inner
+def _match(taps: Array, columns: Array, samples: Array, vector: Array) -> None:
+    """Hᴴ times the samples, in the band's order."""
+    size, count = columns.shape
+    vector.fill(np.float32(0))
+    for antenna in range(taps.shape[0] // count):
+        for n in range(size):
+            sample = load(samples, (antenna * size + n,))
+            for lag in range(count):
+                at, tap = (columns[n, lag],), load(taps, (antenna * count + lag, n))
+                store(vector, at, load(vector, at) + adjoint(tap) * sample)
 
 
 @entry_point
@@ -89,7 +115,7 @@ def solve(
     start: int,
     stop: int,
     matched: bool,
-    columns: Array,
+    order: tuple[Array, Array],
     inputs: tuple[Array, Array, Array],
     image: Array,
     is_mixer: bool,
@@ -98,27 +124,30 @@ def solve(
     vectors: Array,
     scalars: Array,
 ) -> None:
-    """For frames start … stop, write G⁻¹ times each right-hand side, and tr G⁻¹."""
-    direct, regulariser, sides = inputs
+    """For frames start … stop, write G⁻¹ times each right-hand side, and each stream's trace."""
+    (columns, places), (direct, regulariser, sides) = order, inputs
     solutions, traces = outputs
     taps, band, row = work
-    size, width = band.shape[0], band.shape[1] - 1
-    span = sides.size // regulariser.size
-    samples, vector = vectors[0], vectors[1]
+    size, width, streams = band.shape[0], band.shape[1] - 1, scalars.shape[1]
+    span = solutions.size * streams // (2 * size * regulariser.size)
+    samples, vector, length = vectors[0], vectors[1], sides.size * 2 * size // solutions.size
     for first in range(start, stop, LANES):
         _read_taps(direct, image, is_mixer, first, vectors, taps)
-        gather(regulariser, 1, first, 0, scalars[0])
-        _gram(taps, load(scalars, (0,)), columns, band)
+        _gram(taps, regulariser, first, columns, scalars[0], band)
         factorise(band, row, size, width)
-        for offset in range(0, span, 2 * size):
-            gather(sides, span, first, offset, samples.ravel())
-            _project(taps, columns, samples, vector, matched)
+        for index in range(span):
+            if matched:
+                gather(sides, span * length, first, index * length, samples[: length // 2].ravel())
+                _match(taps, columns, samples, vector)
+            else:
+                _read_unknowns(sides, span, first, index, places, samples, vector)
             substitute(band, vector)
-            for n in range(size):
-                store(samples, (n,), load(vector, (columns[n, 0],)))
-            scatter(solutions, span, first, offset, samples.ravel())
-        invert(band, row, size, width, scalars)
-        scatter(traces, 1, first, 0, scalars[0])
+            for k in range(size):
+                store(samples, (k,), load(vector, (places[k],)))
+            scatter(solutions, span * 2 * size, first, index * 2 * size, samples[:size].ravel())
+        invert(band, row, size, width)
+        sum_diagonal(band, streams, scalars[0])
+        scatter(traces, streams, first, 0, scalars[0].ravel())
 
 
 @entry_point
@@ -126,7 +155,7 @@ def sum_diagonals(
     start: int,
     stop: int,
     matched: bool,
-    columns: Array,
+    order: tuple[Array, Array],
     inputs: tuple[Array, Array],
     image: Array,
     is_mixer: bool,
@@ -135,21 +164,21 @@ def sum_diagonals(
     vectors: Array,
     scalars: Array,
 ) -> None:
-    """Sum G⁻¹ along its cyclic diagonals, over one triangle with the main diagonal.
+    """Sum each stream's block of G⁻¹ along its cyclic diagonals, over a triangle with the main one.
 
     Takahashi's recursion runs past the band here, and keeps only the last few columns.
     """
-    direct, regulariser = inputs
+    (columns, places), (direct, regulariser) = order, inputs
     taps, band, row = work
-    size, width = band.shape[0], band.shape[1] - 1
-    sample = np.argsort(columns[:, 0])
+    size, width, length = band.shape[0], band.shape[1] - 1, columns.shape[0]
+    unknown = np.argsort(places)
+    stream = unknown // length
     recent = np.empty_like(band)
     slots = np.empty(width + 1, np.intp)
-    sums = vectors[0]
+    sums = vectors[0][:size]
     for first in range(start, stop, LANES):
         _read_taps(direct, image, is_mixer, first, vectors, taps)
-        gather(regulariser, 1, first, 0, scalars[0])
-        _gram(taps, load(scalars, (0,)), columns, band)
+        _gram(taps, regulariser, first, columns, scalars[0], band)
         factorise(band, row, size, width)
         sums.fill(np.float32(0))
         for j in range(size - 1, -1, -1):
@@ -165,37 +194,45 @@ def sum_diagonals(
                 store(recent, (i, slots[0]), entry)
                 if i - j <= reach:
                     store(recent, (j, slots[i - j]), adjoint(entry))
-                lag = sample[i] - sample[j]
-                at = (lag + size if lag < 0 else lag,)
-                store(sums, at, load(sums, at) + direct_part(entry))
+                if stream[i] == stream[j]:
+                    lag = unknown[i] - unknown[j]
+                    at = (stream[j] * length + (lag + length if lag < 0 else lag),)
+                    store(sums, at, load(sums, at) + direct_part(entry))
         scatter(outputs[0], 2 * size, first, 0, sums.ravel())
 
 
 @inner
-def _add_solution_gradient(
-    taps: Array, columns: Array, vectors: Array, matched: bool, gradient: Array
-) -> Any:
-    """With x = G⁻¹Hᴴr and z = G⁻¹·∂x, add (r − Hx)zᴴ − (Hz)xᴴ to ∂H and return Re⟨z, x⟩.
+def _add_solution_gradient(taps: Array, columns: Array, vectors: Array, gradient: Array) -> None:
+    """With x = G⁻¹Hᴴr and z = G⁻¹·∂x, add (r − Hx)zᴴ − (Hz)xᴴ to ∂H.
 
-    `vectors` holds r, x and z; r is overwritten with its own gradient.
+    `vectors` holds r, x and z; r is overwritten with its own gradient, Hz.
     """
-    like = load(taps, (0, 0))
-    overlap = zero_like(mean_diagonal(like))
-    for n in range(taps.shape[1]):
-        at = columns[n, 0]
-        overlap += mean_diagonal(adjoint(load(vectors, (2, at))) * load(vectors, (1, at)))
-        echo = zero_like(load(vectors, (0, n)))
-        residual = load(vectors, (0, n)) if matched else echo
-        for lag in range(taps.shape[0]):
-            residual -= load(taps, (lag, n)) * load(vectors, (1, columns[n, lag]))
-            echo += load(taps, (lag, n)) * load(vectors, (2, columns[n, lag]))
-        for lag in range(taps.shape[0]):
-            x = adjoint(as_column(load(vectors, (1, columns[n, lag])), like))
-            z = adjoint(as_column(load(vectors, (2, columns[n, lag])), like))
-            term = as_column(residual, like) * z - as_column(echo, like) * x
-            store(gradient, (lag, n), load(gradient, (lag, n)) + term)
-        store(vectors, (0, n), echo if matched else load(vectors, (2, at)))
-    return overlap
+    like, (size, count) = load(taps, (0, 0)), columns.shape
+    for antenna in range(taps.shape[0] // count):
+        top = antenna * count
+        for n in range(size):
+            residual = load(vectors, (0, antenna * size + n))
+            echo = zero_like(residual)
+            for lag in range(count):
+                residual -= load(taps, (top + lag, n)) * load(vectors, (1, columns[n, lag]))
+                echo += load(taps, (top + lag, n)) * load(vectors, (2, columns[n, lag]))
+            for lag in range(count):
+                x = adjoint(as_column(load(vectors, (1, columns[n, lag])), like))
+                z = adjoint(as_column(load(vectors, (2, columns[n, lag])), like))
+                term = as_column(residual, like) * z - as_column(echo, like) * x
+                store(gradient, (top + lag, n), load(gradient, (top + lag, n)) + term)
+            store(vectors, (0, antenna * size + n), echo)
+
+
+@inner
+def _subtract_overlaps(vectors: Array, size: int, totals: Array) -> None:
+    """Subtract Re⟨z, x⟩ over each stream from its total."""
+    streams = totals.shape[0]
+    for stream in range(streams):
+        overlap = zero_like(load(totals, (0,)))
+        for i in range(stream, size, streams):
+            overlap += mean_diagonal(adjoint(load(vectors, (2, i))) * load(vectors, (1, i)))
+        store(totals, (stream,), load(totals, (stream,)) - overlap)
 
 
 @inner
@@ -203,15 +240,18 @@ def _add_trace_gradient(
     taps: Array, columns: Array, slopes: Array, weight: Any, gradient: Array
 ) -> None:
     """Add weight·H·dG⁻¹/dλ to ∂H."""
-    for n in range(taps.shape[1]):
-        for lag in range(taps.shape[0]):
-            j = columns[n, lag]
-            term = zero_like(load(taps, (0, 0)))
-            for other in range(taps.shape[0]):
-                i = columns[n, other]
-                slope = load(slopes, (i, i - j)) if i >= j else adjoint(load(slopes, (j, j - i)))
-                term += load(taps, (other, n)) * slope
-            store(gradient, (lag, n), load(gradient, (lag, n)) + weight * term)
+    size, count = columns.shape
+    for top in range(0, taps.shape[0], count):
+        for n in range(size):
+            for lag in range(count):
+                j = columns[n, lag]
+                term = zero_like(load(taps, (0, 0)))
+                for other in range(count):
+                    i = columns[n, other]
+                    at = (i, i - j) if i >= j else (j, j - i)
+                    slope = load(slopes, at) if i >= j else adjoint(load(slopes, at))
+                    term += load(taps, (top + other, n)) * slope
+                store(gradient, (top + lag, n), load(gradient, (top + lag, n)) + weight * term)
 
 
 @inner
@@ -220,6 +260,7 @@ def _write_taps(
 ) -> None:
     """Write the gradient of the direct taps, and of any image's."""
     count, size = gradient.shape[:2]
+    samples = samples[:size]
     for lag in range(count):
         for n in range(size):
             store(samples, (n,), direct_part(load(gradient, (lag, n))))
@@ -262,8 +303,8 @@ def differentiate(
     start: int,
     stop: int,
     matched: bool,
-    columns: Array,
-    inputs: tuple[Array, Array, Array, Array, Array, Array],
+    order: tuple[Array, Array],
+    inputs: tuple[Array, Array, Array, Array, Array, Array, Array],
     image: Array,
     is_mixer: bool,
     outputs: tuple[Array, Array, Array, Array],
@@ -273,40 +314,47 @@ def differentiate(
 ) -> None:
     """The gradient of `solve`: one more solve, and the recursions again with d/dλ carried along.
 
-    The trace's gradient needs the band of G⁻², which is −dG⁻¹/dλ.
+    The traces' gradient is a weight times a direction W over the streams. It needs the band of
+    G⁻¹·W·G⁻¹, which is −dG⁻¹/dλ along W.
     """
-    direct, regulariser, sides, solutions, from_solutions, from_traces = inputs
+    columns, places = order
+    direct, regulariser, sides, solutions, from_solutions, weights, directions = inputs
     to_direct, to_image, to_regulariser, to_sides = outputs
     taps, band, row, gradient, slopes, row_slopes = work
-    size, width = band.shape[0], band.shape[1] - 1
-    span = sides.size // regulariser.size
-    samples = vectors[0]
+    size, width, streams = band.shape[0], band.shape[1] - 1, scalars.shape[1]
+    span = solutions.size * streams // (2 * size * regulariser.size)
+    samples, values, totals = vectors[0], scalars[0], scalars[1]
+    length = sides.size * 2 * size // solutions.size
     for first in range(start, stop, LANES):
         _read_taps(direct, image, is_mixer, first, vectors, taps)
-        gather(regulariser, 1, first, 0, scalars[0])
-        _gram(taps, load(scalars, (0,)), columns, band)
-        gradient.fill(np.float32(0))
-        slopes.fill(np.float32(0))
-        for i in range(size):
-            store(slopes, (i, 0), identity_like(load(taps, (0, 0))))
+        _gram(taps, regulariser, first, columns, values, band)
+        gather(directions, streams, first, 0, values.ravel())
+        _diagonal(values, load(taps, (0, 0)), slopes)
         factorise((band, slopes), (row, row_slopes), size, width)
 
-        overlap = zero_like(load(scalars, (0,)))
-        for offset in range(0, span, 2 * size):
-            gather(solutions, span, first, offset, samples.ravel())
-            _project(taps, columns, samples, vectors[1], False)
-            gather(from_solutions, span, first, offset, samples.ravel())
-            _project(taps, columns, samples, vectors[2], False)
+        gradient.fill(np.float32(0))
+        totals.fill(np.float32(0))
+        for index in range(span):
+            _read_unknowns(solutions, span, first, index, places, samples, vectors[1])
+            _read_unknowns(from_solutions, span, first, index, places, samples, vectors[2])
             substitute(band, vectors[2])
-            gather(sides, span, first, offset, samples.ravel())
-            overlap += _add_solution_gradient(taps, columns, vectors, matched, gradient)
-            scatter(to_sides, span, first, offset, samples.ravel())
+            _subtract_overlaps(vectors, size, totals)
+            if matched:
+                gather(sides, span * length, first, index * length, samples[: length // 2].ravel())
+            else:
+                samples.fill(np.float32(0))
+            _add_solution_gradient(taps, columns, vectors, gradient)
+            for k in range(0 if matched else size):
+                store(samples, (k,), load(vectors, (2, places[k])))
+            scatter(to_sides, span * length, first, index * length, samples[: length // 2].ravel())
 
-        invert((band, slopes), (row, row_slopes), size, width, (scalars[:1], scalars[1:]))
-        gather(from_traces, 1, first, 0, scalars[0])
-        weight = load(scalars, (0,))
-        store(scalars, (0,), weight * load(scalars, (1,)) - overlap)
-        scatter(to_regulariser, 1, first, 0, scalars[0])
+        invert((band, slopes), (row, row_slopes), size, width)
+        gather(weights, 1, first, 0, values[0])
+        weight = load(values, (0,))
+        sum_diagonal(slopes, streams, values)
+        for stream in range(streams):
+            store(totals, (stream,), load(totals, (stream,)) + weight * load(values, (stream,)))
+        scatter(to_regulariser, streams, first, 0, totals.ravel())
         # A 2×2 block counts half of its trace.
         weight = weight + weight if image is None else weight
         _add_trace_gradient(taps, columns, slopes, weight, gradient)

@@ -52,8 +52,11 @@ def posterior(columns: Tensor, target: Tensor, weights: Tensor) -> tuple[Tensor,
 def echo_posterior(
     waveform: Waveform, stream: Tensor, shapes: Tensor, samples: Tensor, weights: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The `posterior` if the columns are the `echoes`, and they and `samples` are demodulated."""
-    size = waveform.size
+    """The `posterior` if the columns are the `echoes`, and they and `samples` are demodulated.
+
+    `stream` is `[frames, length]`, or one for each transmit antenna, `[frames, Tx, length]`.
+    """
+    size, stream = waveform.size, stream.reshape(len(stream), -1, stream.shape[-1])
     has_prefix = stream.shape[-1] >= size + len(shapes) - 1
     chirp = chirp_before_fft(waveform, samples) if size in KERNEL_SIZES and has_prefix else None
     if chirp is not None and _suit_a_kernel(size, stream, samples, weights, shapes, chirp):
@@ -61,7 +64,7 @@ def echo_posterior(
             from afdm_torch.solvers.cpu import fit_echoes
 
             return fit_echoes(stream, samples, weights, shapes, chirp, _LOADING)
-    columns = waveform.demodulate(echoes(stream, shapes))
+    columns = waveform.demodulate(echoes(stream, shapes).flatten(1, 2))
     return posterior(columns, waveform.demodulate(samples), weights)
 
 

@@ -89,7 +89,7 @@ def _solve(
     factorise(band, row, count, count - 1)
     substitute(band, vector)
     scatter(outputs[0], 2 * count, first, 0, vector.ravel())
-    invert(band, row, count, count - 1, diagonal)
+    invert(band, row, count, count - 1)
     for i in range(count):
         store(diagonal, (i,), mean_diagonal(load(band, (i, 0))))
     scatter(outputs[1], count, first, 0, diagonal.ravel())

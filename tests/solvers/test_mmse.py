@@ -11,6 +11,7 @@ from afdm_torch.core.tensors import cast
 from afdm_torch.solvers import cpu, mmse
 from afdm_torch.solvers.blocked import block_size
 from afdm_torch.solvers.mmse import symbol_errors
+from afdm_torch.solvers.ordering import Band
 from tests.oracles import augmented, complex_noise, frames_of
 
 
@@ -157,12 +158,8 @@ def test_single_precision_is_stable_on_nearly_singular_fading(path, widely):
 
 
 def test_short_frames_and_wide_bands_go_dense():
-    assert [block_size(*shape) for shape in [(64, 3), (16, 3), (64, 20), (1024, 20)]] == [
-        8,
-        16,
-        64,
-        38,
-    ]
+    shapes = [(3, 64), (3, 16), (20, 64), (20, 1024)]
+    assert [block_size(Band(1, 1, *shape)) for shape in shapes] == [8, 16, 64, 38]
 
 
 def solve_with_threads(threads, arguments):

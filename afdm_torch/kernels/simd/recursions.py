@@ -50,10 +50,8 @@ def substitute(band: Array, vector: Array) -> None:
 
 
 @inner
-def invert(band: Array, row: Array, size: int, width: int, trace: Array) -> None:
-    """Overwrite the factors with the band of G⁻¹ (Takahashi), and sum its diagonal in `trace`."""
-    total = zero_like(load(trace, (0,)))
-    partial = total
+def invert(band: Array, row: Array, size: int, width: int) -> None:
+    """Overwrite the factors with the band of G⁻¹ (Takahashi)."""
     for j in range(size - 1, -1, -1):
         reach = min(size - 1 - j, width)
         for d in range(1, reach + 1):
@@ -69,9 +67,17 @@ def invert(band: Array, row: Array, size: int, width: int, trace: Array) -> None
             diagonal -= adjoint(entry) * load(row, (0, d))
         # Any skew part that rounding leaves would grow exponentially down the band.
         store(band, (j, 0), hermitian(diagonal))
-        partial += mean_diagonal(diagonal)
-        # Summing in stages keeps long frames accurate in single precision.
-        if j % 64 == 0:
-            total += partial
-            partial = zero_like(partial)
-    store(trace, (0,), total)
+
+
+@inner
+def sum_diagonal(band: Array, streams: int, traces: Array) -> None:
+    """Sum the diagonal into `traces`, for each of the streams whose entries alternate on it."""
+    for stream in range(streams):
+        total = partial = zero_like(load(traces, (0,)))
+        for j in range(band.shape[0] // streams - 1, -1, -1):
+            partial += mean_diagonal(load(band, (j * streams + stream, 0)))
+            # Summing in stages keeps long frames accurate in single precision.
+            if j % 64 == 0:
+                total += partial
+                partial = zero_like(partial)
+        store(traces, (stream,), total)
