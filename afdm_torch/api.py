@@ -4,6 +4,7 @@ from afdm_torch.channels.models import AWGNChannel as AWGNChannel
 from afdm_torch.channels.models import ChannelModel as ChannelModel
 from afdm_torch.channels.models import DoublySelectiveChannel as DoublySelectiveChannel
 from afdm_torch.channels.models import Paths as Paths
+from afdm_torch.channels.taps import AntennaTaps as AntennaTaps
 from afdm_torch.channels.taps import Taps as Taps
 from afdm_torch.channels.tdl import ProfileChannel as ProfileChannel
 from afdm_torch.channels.tdl import TDLChannel as TDLChannel
@@ -31,6 +32,7 @@ from afdm_torch.hardware.mixer import IQImbalance as IQImbalance
 from afdm_torch.hardware.mixer import Mixer as Mixer
 from afdm_torch.hardware.oscillator import CarrierOffset as CarrierOffset
 from afdm_torch.hardware.oscillator import PhaseNoise as PhaseNoise
+from afdm_torch.hardware.per_antenna import PerAntenna as PerAntenna
 from afdm_torch.hardware.piece import Linearisation as Linearisation
 from afdm_torch.hardware.piece import Piece as Piece
 from afdm_torch.hardware.radios import Radios as Radios
@@ -61,6 +63,7 @@ from afdm_torch.link.observation import Knows as Knows
 from afdm_torch.link.observation import Observation as Observation
 from afdm_torch.link.transmitter import Predistorter as Predistorter
 from afdm_torch.link.transmitter import Transmitter as Transmitter
+from afdm_torch.phy.antennas import Antennas as Antennas
 from afdm_torch.phy.coding import LDPC as LDPC
 from afdm_torch.phy.constellation import Constellation as Constellation
 from afdm_torch.phy.constellation import Gaussian as Gaussian

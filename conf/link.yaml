@@ -9,6 +9,11 @@ defaults:
   - _self_
 
 modulation: qpsk
+antennas:
+  tx: 1
+  rx: 1
+  correlation: low # medium or high as in 3GPP, a number, or [Tx, Rx]
+  shared_oscillator: true
 dtype: complex64
 seed: 0
 data: null # a .npz or .mat file of frames, instead of the simulation

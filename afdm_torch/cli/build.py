@@ -15,8 +15,10 @@ from afdm_torch.cli.config_files import options, read_yaml, user_folders
 from afdm_torch.core.errors import InputError, check_choice, match_choice, under_key
 from afdm_torch.core.rebuilding import check_keys, construct, with_parts_built
 from afdm_torch.hardware.impairment import Impairment
+from afdm_torch.hardware.per_antenna import PerAntenna
 from afdm_torch.hardware.sometimes import Sometimes
 from afdm_torch.link.link import Link
+from afdm_torch.phy.antennas import Antennas
 from afdm_torch.phy.constellation import BITS_PER_SYMBOL, Constellation
 from afdm_torch.phy.frame_format import FrameFormat
 
@@ -112,16 +114,29 @@ def build_link(config: DictConfig) -> Link:
         pilots=build_section(config, "csi", optional=True),
         impairments=impairments,
         code=build_section(config, "code", optional=True),
+        antennas=antennas_of(config),
     )
     return link.to(precision_of(config))
 
 
 def _impairment(node: dict[str, Any]) -> Impairment:
-    """Any impairment takes a `probability`, unless its class has one of its own."""
+    """Any impairment takes a `probability`, unless its class has one, and a list `per_antenna`."""
+    if (each := node.pop("per_antenna", None)) is not None:
+        with under_key("per_antenna"):
+            if not isinstance(each, list) or not all(isinstance(one, dict) for one in each):
+                raise InputError("must list each antenna's settings, as in [{level_db: -20}, {}]")
+            return PerAntenna([_impairment(node | one) for one in each])
     if "probability" in check_keys(target_of(node), []):
         return build(node)
     probability = node.pop("probability", 1)
     return build(node) if probability == 1 else Sometimes(build(node), probability)
+
+
+def antennas_of(config: DictConfig) -> Antennas:
+    """The key `antennas`, which a config from before it lacks."""
+    settings = section(config, "antennas")
+    with under_key("antennas"):
+        return construct(Antennas, settings)
 
 
 def constellation_of(config: DictConfig) -> str | Constellation:

@@ -21,7 +21,7 @@ from afdm_torch.learned.models import find_checkpoint
 from afdm_torch.learned.transmitters import load_transmitter_into
 from afdm_torch.link.link import Link
 
-_LINK_KEYS = ("waveform", "modulation", "channel", "iqi", "csi", "impairments")
+_LINK_KEYS = ("waveform", "modulation", "channel", "iqi", "csi", "impairments", "antennas")
 
 
 def run(config: DictConfig, folder: Path) -> None:

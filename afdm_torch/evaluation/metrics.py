@@ -35,7 +35,12 @@ def evm_db(detection: Detection, frames: Frames, frame_format: FrameFormat) -> R
 def ser(detection: Detection, frames: Frames, frame_format: FrameFormat) -> Tensor:
     """The share of data symbols with a wrong bit, ahead of any decoder."""
     wrong = (detection.llrs > 0) != frames.bits
-    return wrong.unflatten(-1, (frame_format.data_symbols, -1)).any(-1).double().mean(-1)
+    return (
+        wrong.unflatten(-1, (-1, frame_format.constellation.bits_per_symbol))
+        .any(-1)
+        .double()
+        .mean(-1)
+    )
 
 
 def channel_nmse_db(detection: Detection, frames: Frames, _: FrameFormat) -> Ratio | None:
@@ -148,10 +153,10 @@ def _function(entry: str | Metric) -> Metric:
 
 
 def _error_and_energy(estimate: Tensor, true: Tensor) -> Ratio:
-    """Over the last axis, where the shorter of the two goes on with zeros."""
+    """Of each frame. Along the last axis, the shorter of the two goes on with zeros."""
     length = max(estimate.shape[-1], true.shape[-1])
     estimate, true = (pad(one, (0, length - one.shape[-1])) for one in (estimate, true))
-    return energy(estimate - true).sum(-1), energy(true).sum(-1)
+    return _frame_energy(estimate - true), _frame_energy(true)
 
 
 def _imbalance_error(estimate: IQImbalance | None, true: IQImbalance | None) -> Ratio | None:
@@ -167,4 +172,9 @@ def _rejection_left(estimate: IQImbalance | None, true: IQImbalance | None) -> R
     impulse = pad(torch.ones_like(true.direct[..., :1]), (0, true.memory + undo.memory))
     # The responses to 1 and to j are μ + υ and j(μ − υ).
     total, difference = undo(true(impulse)), -1j * undo(true(1j * impulse))
-    return energy(total + difference).sum(-1), energy(total - difference).sum(-1)
+    return _frame_energy(total + difference), _frame_energy(total - difference)
+
+
+def _frame_energy(values: Tensor) -> Tensor:
+    """Of a flat batch, over any antennas too."""
+    return energy(values).flatten(min(1, values.ndim - 1)).sum(-1)

@@ -28,7 +28,8 @@ _DRAWN_LEVELS = 200
 def papr_db(link: Link, frames: int = 20_000, *, oversampling: int = 1, seed: int = 0) -> Tensor:
     """Each frame's peak power over its mean power, at the antenna and without the prefix.
 
-    `oversampling` interpolates the radiated samples, to find the peaks between them.
+    `oversampling` interpolates the radiated samples, to find the peaks between them. Several
+    antennas give `[frames, Tx]`.
 
     >>> papr_db(Link(), 100).shape
     torch.Size([100])
@@ -42,7 +43,7 @@ def papr_db(link: Link, frames: int = 20_000, *, oversampling: int = 1, seed: in
     with evaluation_mode(link):
         for index, start in enumerate(range(0, frames, batch)):
             drawn = link.draw(batch, seeded_generator(seed, "papr", None, index))
-            samples = link.transmit(drawn)[: frames - start, -size:].cpu().numpy()
+            samples = link.transmit(drawn)[: frames - start, ..., -size:].cpu().numpy()
             power = np.abs(resample(samples, oversampling * size, axis=-1)) ** 2
             ratios.append(power.max(-1) / power.mean(-1))
     return 10 * torch.from_numpy(np.concatenate(ratios)).log10()

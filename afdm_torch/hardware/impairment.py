@@ -67,6 +67,8 @@ class Impairment(FullPrecisionModule, Rebuildable):
     """Whether it only turns the phase, so that its order among others that do is immaterial."""
     is_unmodelled = False
     """Whether it is left to a `Suppressor`. `RobustGenie` is told what those change in all."""
+    drawn_for = "antenna"
+    """With several antennas, it is drawn for each `antenna`, `oscillator` or `frame`."""
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
         impairment = super().__new__(cls, *arguments, **keywords)

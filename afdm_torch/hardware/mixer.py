@@ -5,8 +5,9 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -33,6 +34,7 @@ _MAX_ZERO_RADIUS = 0.5
 _IMAGE_SPREADS, _ECHO_SPREADS = (0.15, 0.03), (0.08, 0.03)
 _LARGEST_IMAGE, _LARGEST_ECHO = 0.7, 0.22
 _SWEEPS, _EXACT_SWEEPS = 3, 14
+_MISMATCH_LIMITS = {"amplitude_db": 60, "phase_deg": 360, "alpha": 1e3}
 CONVENTIONS = ("paper", "datasheet")
 
 
@@ -182,28 +184,27 @@ class Mixer:
 
     `i_filter` and `q_filter` are the real impulse responses of the two branches; unequal ones
     make the imbalance frequency-selective. `filter_spread` lists a half-width for each tap: in
-    every frame, each branch's tap moves by a uniform draw within it.
+    every frame, each branch's tap moves by a uniform draw within it. The first three settings may
+    each list a value for every antenna.
     """
 
-    amplitude_db: float = 0.0
-    phase_deg: float = 0.0
-    alpha: float | None = None
+    amplitude_db: Any = 0.0
+    phase_deg: Any = 0.0
+    alpha: Any = None
     i_filter: Sequence[float] = (1.0,)
     q_filter: Sequence[float] = (1.0,)
     filter_spread: Sequence[float] = ()
 
     def __post_init__(self) -> None:
-        check_field(self, "amplitude_db", check_number, -60, 60)
-        check_field(self, "phase_deg", check_number, -360, 360)
-        if self.alpha is not None:
-            check_field(self, "alpha", check_number, -1e3, 1e3)
+        for key, limit in _MISMATCH_LIMITS.items():
+            if key != "alpha" or self.alpha is not None:
+                check_field(self, key, _check_mismatch, limit)
         check_field(self, "i_filter", _branch_filter)
         check_field(self, "q_filter", _branch_filter)
         check_field(self, "filter_spread", self._checked_spread)
-        if abs(self.phase_deg) > 85:
+        if (largest := np.abs(self.phase_deg).max()) > 85:
             raise InputError(
-                f"{self.phase_deg:g}° cannot be inverted, as I and Q coincide at ±90°; "
-                "stay within ±85°",
+                f"{largest:g}° cannot be inverted, as I and Q coincide at ±90°; stay within ±85°",
                 "phase_deg",
             )
 
@@ -211,6 +212,19 @@ class Mixer:
     def memory(self) -> int:
         """How many earlier samples reach the output."""
         return max(len(self.i_filter), len(self.q_filter), len(self.filter_spread)) - 1
+
+    def of_antennas(self, count: int | None = None) -> list[Mixer]:
+        """The mixer of each of `count` antennas; by default of as many as its settings list."""
+        lists = {
+            key: one for key in _MISMATCH_LIMITS if isinstance(one := getattr(self, key), list)
+        }
+        count = count or max(map(len, lists.values()), default=1)
+        for key, values in lists.items():
+            if len(values) != count:
+                raise InputError(f"must be one number, or one for each antenna: {count}", key)
+        if not lists:
+            return [self] * count
+        return [replace(self, **{key: one[k] for key, one in lists.items()}) for k in range(count)]
 
     def alpha_at(self, share: Tensor, convention: str) -> Tensor:
         """α at a share of the amplitude mismatch."""
@@ -250,6 +264,12 @@ class Mixer:
             if abs(first) - width < max(reach, 0.01):
                 raise InputError(f"{spread} allows filters that a short one cannot invert", key)
         return spread
+
+
+def _check_mismatch(key: str, value: Any, limit: float) -> float | list[float]:
+    if isinstance(value, Sequence) and not isinstance(value, str) and len(value):
+        return [check_number(key, one, -limit, limit) for one in value]
+    return check_number(key, value, -limit, limit)
 
 
 def _branch_filter(key: str, taps: Sequence[float]) -> list[float]:

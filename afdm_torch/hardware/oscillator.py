@@ -36,7 +36,7 @@ class CarrierOffset(Impairment):
 
     offset: Setting = 0.02
     stage = Stage.BEFORE_RX_MIXER
-    commutes = True
+    commutes, drawn_for = True, "oscillator"
 
     def __post_init__(self) -> None:
         check_field(self, "offset", check_setting, -100, 100)
@@ -59,7 +59,7 @@ class PhaseNoise(Impairment):
 
     linewidth: Setting = 0.001
     stage = Stage.BEFORE_RX_MIXER
-    commutes = True
+    commutes, drawn_for = True, "oscillator"
 
     def __post_init__(self) -> None:
         check_field(self, "linewidth", check_setting, 0, 100)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,8 +19,9 @@ from afdm_torch.core.errors import (
     under_key,
 )
 from afdm_torch.core.seeding import uniform
-from afdm_torch.core.tensors import map_tensors
+from afdm_torch.core.tensors import map_tensors, tensors_in
 from afdm_torch.hardware.mixer import CONVENTIONS, IQImbalance, Mixer
+from afdm_torch.phy.antennas import SINGLE, Counts
 
 _MAX_ALPHA = 0.99
 
@@ -46,7 +48,9 @@ class Radios:
         for end, mixer in (("tx", self.tx), ("rx", self.rx)):
             if not isinstance(mixer, Mixer):
                 raise InputError(f"must be a Mixer, got {mixer!r}", end)
-            alpha = mixer.alpha_at(self._extremes()[:, 0], self.convention).abs().max().item()
+            with under_key(end):
+                shares, each = self._extremes()[:, 0], mixer.of_antennas()
+            alpha = max(one.alpha_at(shares, self.convention).abs().max().item() for one in each)
             if alpha > _MAX_ALPHA:
                 with under_key(end):
                     raise InputError(
@@ -85,12 +89,26 @@ class Radios:
             ends = tx, rx
         return map_tensors(lambda taps: taps.expand(frames, -1), ends)
 
+    def of_antennas(self, antennas: Counts) -> list[Radios]:
+        """One pair for each receive antenna. The first of them hold the transmit antennas'."""
+        ends = []
+        for end, count in zip(("tx", "rx"), antennas, strict=True):
+            with under_key(end):
+                ends.append(getattr(self, end).of_antennas(count))
+        return [
+            self if tx is self.tx and rx is self.rx else replace(self, tx=tx, rx=rx)
+            for tx, rx in zip(itertools.cycle(ends[0]), ends[1])
+        ]
+
     def summary(self) -> str:
         """One line with the image rejection at both ends."""
-        tx, rx = (
-            f"{worst:.1f} dB" if math.isfinite(worst) else "infinite"
-            for worst in (end.image_rejection_db().min().item() for end in self._extreme_ends)
-        )
+
+        def in_words(mixer: Mixer) -> str:
+            imbalance = mixer.imbalance_at(self._extremes(), self.convention)
+            worst = imbalance.image_rejection_db().min().item()
+            return f"{worst:.1f} dB" if math.isfinite(worst) else "infinite"
+
+        tx, rx = (" and ".join(map(in_words, end.of_antennas())) for end in (self.tx, self.rx))
         drawn = "; filters drawn for each frame" * bool(
             self.tx.filter_spread or self.rx.filter_spread
         )
@@ -110,8 +128,23 @@ class Radios:
 
     @cached_property
     def _extreme_ends(self) -> tuple[IQImbalance, IQImbalance]:
+        ends = (*self.tx.of_antennas(1), *self.rx.of_antennas(1))
         with torch.inference_mode(False):
-            tx, rx = (
-                end.imbalance_at(self._extremes(), self.convention) for end in (self.tx, self.rx)
-            )
+            tx, rx = (end.imbalance_at(self._extremes(), self.convention) for end in ends)
             return tx, rx
+
+
+def draw_mixers(
+    radios: Radios, antennas: Counts, frames: int, generator: torch.Generator
+) -> tuple[IQImbalance, IQImbalance]:
+    """`Radios.draw` for each antenna, `[frames, antennas, taps]`. One pair has no such axis."""
+    drawn = [one.draw(frames, generator) for one in radios.of_antennas(antennas)]
+    if antennas == SINGLE:
+        return drawn[0]
+    tx, rx = (
+        IQImbalance(
+            *(torch.stack(taps[:count], 1) for taps in zip(*map(tensors_in, end), strict=True))
+        )
+        for end, count in zip(zip(*drawn, strict=True), antennas, strict=True)
+    )
+    return tx, rx

@@ -30,6 +30,7 @@ class Sometimes(Impairment):
         self.impairment = impairment
         self.probability = check_number("probability", probability, 0, 1)
         self.stage, self.is_unmodelled = impairment.stage, impairment.is_unmodelled
+        self.drawn_for = impairment.drawn_for
 
     def draw(self, frames: int, length: int, generator: torch.Generator) -> Any:
         """Whether each frame has it, `[frames, 1]`, and what it draws for all of them."""

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from afdm_torch.core.errors import check_integer
 from afdm_torch.hardware.device import Device
 from afdm_torch.link.observation import Observation
+from afdm_torch.phy.antennas import ONE_STREAM
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.samples import mean_energy
 from afdm_torch.receivers.base import Detection
@@ -39,6 +40,8 @@ class LearnedFrontEnd(BlindFrontEnd):
     >>> LearnedFrontEnd(Link().frame_format).knowledge()
     'channel'
     """
+
+    most_antennas = ONE_STREAM
 
     def __init__(
         self,

@@ -25,12 +25,13 @@ from afdm_torch.learned.checkpoints import Checkpoint, read_checkpoint, write_ch
 from afdm_torch.learned.front_end import LearnedFrontEnd
 from afdm_torch.learned.resnet import LearnedResNet
 from afdm_torch.learned.robust import LearnedRobust
-from afdm_torch.learned.training_range import departures
+from afdm_torch.learned.training_range import antennas_of, departures
 from afdm_torch.learned.transmitters import POINTS_KEY, restored_transmitter, stored_transmitter
 from afdm_torch.learned.unfolded import LearnedBlind, LearnedUnfolded
 from afdm_torch.learned.vamp import LearnedVAMP
 from afdm_torch.link.link import Link
 from afdm_torch.link.source import FrameSource, Simulation, as_source
+from afdm_torch.phy.antennas import SINGLE
 from afdm_torch.receivers.base import Receiver, TrainedOn, uncompiled
 from afdm_torch.receivers.matching import check_receiver, own_weights, source_for
 
@@ -137,6 +138,7 @@ def find_checkpoint(name_or_path: str | Path, source: FrameSource) -> Checkpoint
         candidates,
         key=lambda candidate: (
             not _serves(candidate, link),
+            (antennas_of(candidate.link) == SINGLE) != (antennas_of(link) == SINGLE),
             candidate.link.get("csi") != link.get("csi"),
             len(_departures(candidate, link)),
         ),

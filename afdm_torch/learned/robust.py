@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from afdm_torch.core.errors import check_integer
 from afdm_torch.hardware.device import Device
 from afdm_torch.learned.front_end import LearnedFrontEnd
+from afdm_torch.phy.antennas import ONE_STREAM
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.receivers.front_end.blind import Fit
 from afdm_torch.receivers.front_end.classical import ITERATIONS
@@ -71,6 +72,8 @@ class LearnedRobust(LearnedFrontEnd):
     >>> LearnedRobust(Link().frame_format).knowledge()
     'channel'
     """
+
+    most_antennas = ONE_STREAM
 
     def __init__(
         self,

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from afdm_torch.hardware.mixer import Mixer
+from afdm_torch.phy.antennas import Counts, in_words
 
 Description = Mapping[str, Any]
 
@@ -27,6 +28,8 @@ def departures(trained: Description, link: Description) -> list[str]:
         found.append(f"trained on {waveform(trained)}")
     if differs("channel"):
         found.append("trained on another channel")
+    if antennas_of(trained) != antennas_of(link):
+        found.append(f"trained with {in_words(antennas_of(trained))}")
     if differs("csi"):
         found.append(f"trained with csi={trained['csi']}")
     if differs("impairments"):
@@ -38,6 +41,12 @@ def departures(trained: Description, link: Description) -> list[str]:
             if not _covers(trained["iqi"], link["iqi"], end)
         ]
     return found
+
+
+def antennas_of(link: Description) -> Counts:
+    """The counts, which the description of a link with one at each end leaves out."""
+    antennas = link.get("antennas", {})
+    return antennas.get("tx", 1), antennas.get("rx", 1)
 
 
 def _covers(trained: Description, radios: Description, end: str) -> bool:
@@ -52,7 +61,8 @@ def _covers(trained: Description, radios: Description, end: str) -> bool:
 
 def _span(radios: Description, end: str) -> tuple[torch.Tensor, torch.Tensor]:
     """The least and the greatest (α, θ)."""
-    mixer = Mixer(**radios[end])
+    mixers = Mixer(**radios[end]).of_antennas()
     shares = torch.tensor([1.0, -1.0] if radios["per_frame"] else [1.0], dtype=torch.float64)
-    values = torch.stack([mixer.alpha_at(shares, radios["convention"]), shares * mixer.phase_deg])
+    alphas = torch.cat([mixer.alpha_at(shares, radios["convention"]) for mixer in mixers])
+    values = torch.stack([alphas, torch.cat([shares * mixer.phase_deg for mixer in mixers])])
     return values.amin(1), values.amax(1)

@@ -11,9 +11,11 @@ from afdm_torch.core.errors import check_flag, check_integer
 from afdm_torch.hardware.mixer import circularity
 from afdm_torch.kernels.fusion.decorator import fused, fused_by_frame
 from afdm_torch.link.observation import Knows, Observation
+from afdm_torch.phy.antennas import ANY
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.samples import mean_energy
-from afdm_torch.receivers.iterative.joint import Evidence, Guess, JointReceiver, Update, mismatch_of
+from afdm_torch.receivers.iterative.evidence import Evidence, Guess, Update
+from afdm_torch.receivers.iterative.joint import JointReceiver, mismatch_of
 from afdm_torch.receivers.iterative.vamp import DAMPING, ITERATIONS
 from afdm_torch.receivers.suppression.base import Suppressor
 
@@ -35,12 +37,14 @@ class LearnedUnfolded(JointReceiver):
     In each layer a network reads frame averages, so its weights depend on neither N nor the
     waveform. It weighs the proposed steps in the mismatch, and sets the damping and the variance
     corrections. With `told`, the receiver is given the true imbalance and learns only how far to
-    trust each layer; untrained, it then equals `VAMP`.
+    trust each layer; untrained, it then equals `VAMP`. All antennas share the networks.
 
     >>> from afdm_torch import Link
     >>> LearnedUnfolded(Link().frame_format).knowledge()
     'channel'
     """
+
+    most_antennas = ANY
 
     def __init__(
         self,

@@ -9,11 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from afdm_torch.channels.taps import Taps
+from afdm_torch.channels.taps import AntennaTaps, Taps
 from afdm_torch.core.errors import InputError, check_kind
 from afdm_torch.hardware.mixer import IQImbalance
 from afdm_torch.hardware.state import CURVE_KNOTS, Hardware
 from afdm_torch.link.observation import Observation
+from afdm_torch.phy.antennas import SINGLE, Antennas
 
 # Each tensor's axes behind the batch, and whether it is complex. A name stands for any length.
 _LAYOUTS: dict[type, dict[str, Any]] = {
@@ -50,35 +51,62 @@ def checked_observation(observation: Any, owner: str = "observation") -> Observa
         )
     if observation.noise_variance is None:
         raise InputError("is missing", "noise_variance")
-    return _checked_fields(observation, Observation, "", samples)
+    if observation.antennas == SINGLE:
+        if isinstance(observation.channel, AntennaTaps):
+            raise InputError("must be given as (Tx, Rx), since the channel has several", "antennas")
+        return _checked_fields(observation, Observation, "", samples, {})
+    tx, rx = Antennas(*observation.antennas).counts
+    observation = replace(observation, antennas=(tx, rx))
+    if samples.shape[-2:-1] != (rx,):
+        raise InputError(f"must have the shape [..., {rx}, N], got {[*samples.shape]}", "samples")
+    if type(channel := observation.channel) is Taps:
+        observation = replace(observation, channel=AntennaTaps(channel.direct, channel.image))
+    axes = {
+        "noise_variance": (1,),
+        "known_offset": (1,),
+        "channel": (rx, tx),
+        "tx": (tx,),
+        "": (rx,),
+    }
+    return _checked_fields(observation, Observation, "", samples, axes)
 
 
-def _checked_fields(part: Any, kind: type, prefix: str, samples: Tensor) -> Any:
+def _checked_fields(
+    part: Any, kind: type, prefix: str, samples: Tensor, antennas: dict[str, tuple[int, ...]]
+) -> Any:
+    """`antennas` has each field's axes for the antennas, and under "" the usual ones."""
     changed = {}
     for name, layout in _LAYOUTS[kind].items():
         if (value := getattr(part, name)) is None:
             continue
         if isinstance(layout, type):
             check_kind(name, value, layout, f"frames.observation.{name}")
-            checked = _checked_fields(value, layout, f"{name}.", samples)
+            checked = _checked_fields(value, layout, f"{name}.", samples, antennas)
         else:
-            checked = _checked_tensor(prefix + name, value, samples, *layout)
+            ahead = antennas.get(prefix[:-1] or name) or antennas.get("", ())
+            checked = _checked_tensor(prefix + name, value, samples, ahead, *layout)
         if checked is not value:
             changed[name] = checked
     return replace(part, **changed) if changed else part
 
 
 def _checked_tensor(
-    key: str, value: Any, samples: Tensor, axes: tuple[int | str, ...], is_complex: bool
+    key: str,
+    value: Any,
+    samples: Tensor,
+    antennas: tuple[int, ...],
+    axes: tuple[int | str, ...],
+    is_complex: bool,
 ) -> Tensor:
-    *batch, size = samples.shape
+    batch, size = [*samples.shape[: -2 if antennas else -1]], samples.shape[-1]
+    is_number, axes = axes == (1,), (*antennas, *axes)
     wanted = [*batch, *(size if axis == "N" else axis for axis in axes)]
-    if axes == (1,) and isinstance(value, int | float):
+    if is_number and isinstance(value, int | float):
         value = samples.real.new_tensor(value)
     if check_kind(key, value, Tensor, "torch.from_numpy(array)").is_complex() and not is_complex:
         raise InputError(f"must be real, got {value.dtype}", key)
-    if axes == (1,) and not value.ndim:
-        value = value.expand(*batch, 1)
+    if is_number and not value.ndim:
+        value = value.expand(*batch, *antennas, 1)
     shape = [*[1] * (len(wanted) - value.ndim), *value.shape]
     if not len(axes) <= value.ndim <= len(wanted) or not all(
         isinstance(ours, str) or theirs == ours or (theirs == 1 and axis < len(batch))

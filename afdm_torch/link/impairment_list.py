@@ -8,21 +8,30 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor, nn
 
-from afdm_torch.core.errors import InputError, under_key
+from afdm_torch.core.errors import InputError, check_choice, under_key
+from afdm_torch.core.tensors import map_tensors
 from afdm_torch.hardware.converter import ADC
 from afdm_torch.hardware.device import Device, in_transmitter
 from afdm_torch.hardware.impairment import Impairment, Stage, check_impairment
+from afdm_torch.hardware.per_antenna import PerAntenna
 from afdm_torch.hardware.state import Hardware
 from afdm_torch.link.transmitter import is_predistorter
+from afdm_torch.phy.antennas import SINGLE, Antennas
 
 _ABSENT = torch.empty(0)
 
 
 class ImpairmentList(nn.ModuleList):
-    """The impairments in the order that the signal meets them."""
+    """The impairments in the order that the signal meets them.
 
-    def __init__(self, impairments: Iterable[Impairment]) -> None:
+    With several antennas, samples and draws are `[frames, antennas, ...]`. An impairment gets each
+    antenna as a frame of its own.
+    """
+
+    def __init__(self, impairments: Iterable[Impairment], antennas: Antennas | None = None) -> None:
         super().__init__(_in_signal_order(impairments))
+        self._antennas = antennas or Antennas()
+        self._has_antennas = self._antennas.counts != SINGLE
 
     def __iter__(self) -> Iterator[Impairment]:
         return super().__iter__()  # type: ignore[return-value]
@@ -31,23 +40,24 @@ class ImpairmentList(nn.ModuleList):
         """What each of them draws."""
         # Pre-distorters draw last, so that they change nothing else about the frames.
         order = sorted(enumerate(self), key=lambda item: is_predistorter(item[1]))
-        drawn = {place: one.draw(frames, length, generator) for place, one in order}
+        drawn = {place: self._draw(one, frames, length, generator) for place, one in order}
         return tuple(drawn[place] for place in sorted(drawn))
 
     def forward(
         self, stage: Stage, samples: Tensor, drawn: tuple[Tensor, ...], size: int
     ) -> Tensor:
         """Apply those of one stage."""
+        shape, samples = samples.shape, self._in_rows(samples)
         for impairment, own in zip(self, drawn, strict=True):
             if impairment.stage == stage and own is not _ABSENT:
-                impaired = impairment(samples, own, size)
+                impaired = impairment(samples, self._in_rows(own), size)
                 if getattr(impaired, "shape", None) != samples.shape or not impaired.is_complex():
                     raise InputError(
                         f"{type(impairment).__name__} must return complex samples of the shape "
                         f"that it is given, {list(samples.shape)}"
                     )
                 samples = impaired.to(samples.dtype)
-        return samples
+        return samples.view(shape) if self._has_antennas else samples
 
     def modelled(self, drawn: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         """The same draws, but with the unmodelled impairments absent."""
@@ -55,7 +65,12 @@ class ImpairmentList(nn.ModuleList):
         return tuple(_ABSENT if impairment.is_unmodelled else own for impairment, own in pairs)
 
     def reveal(self, drawn: tuple[Tensor, ...], like: Tensor) -> Hardware | None:
-        """All of them as a genie is told them, for frames `like`; None if one cannot be told."""
+        """All of them as a genie is told them, for frames `like`; None if one cannot be told.
+
+        With one transmit antenna, it is the hardware on the way to each receive antenna.
+        """
+        if self._antennas.tx > 1:
+            return None
         # A genie takes users' devices to act behind the other hardware of their stage.
         modelled = [one for one in self if not isinstance(one, ADC) and not one.is_unmodelled]
         if any(
@@ -64,18 +79,30 @@ class ImpairmentList(nn.ModuleList):
             if isinstance(first, Device) and not isinstance(second, Device)
         ):
             return None
-        hardware: Hardware | None = Hardware.ideal(like)
+        hardware: Hardware | None = Hardware.ideal(self._in_rows(like))
         for impairment, own in zip(self, drawn, strict=True):
             if not impairment.is_unmodelled:
-                hardware = hardware and impairment.reveal(hardware, own, like.shape[-1])
-        return hardware
+                if self._has_antennas:
+                    own = map_tensors(lambda x: x.expand(*like.shape[:2], *x.shape[2:]), own)
+                hardware = hardware and impairment.reveal(
+                    hardware, self._in_rows(own), like.shape[-1]
+                )
+        if not self._has_antennas:
+            return hardware
+        return map_tensors(lambda part: part.unflatten(0, like.shape[:2]), hardware)
 
     def check(self, size: int) -> None:
-        """Refuse a device that receivers would model wrongly."""
+        """Refuse a device that receivers would model wrongly, and a list for other antennas."""
         with under_key("impairments"):
             for one in self:
                 if isinstance(one, Device):
                     one.check(size)
+                for part in one.modules():
+                    if isinstance(part, PerAntenna) and len(part.impairments) != self._count(one):
+                        raise InputError(
+                            f"{part!r} lists {len(part.impairments)} antennas, but that end has "
+                            f"{self._count(one)}"
+                        )
 
     def tx_memory(self) -> int:
         """How many earlier samples reach the output of the transmitter's devices."""
@@ -84,6 +111,26 @@ class ImpairmentList(nn.ModuleList):
     def without_predistorters(self) -> list[Impairment]:
         """Those that are the radios' own."""
         return [one for one in self if not is_predistorter(one)]
+
+    def _count(self, impairment: Impairment) -> int:
+        return self._antennas.tx if in_transmitter(impairment) else self._antennas.rx
+
+    def _draw(
+        self, one: Impairment, frames: int, length: int, generator: torch.Generator
+    ) -> Tensor:
+        if not self._has_antennas:
+            return one.draw(frames, length, generator)
+        count, shares = self._count(one), self._antennas.shared_oscillator
+        with under_key("impairments"):
+            draws = {"antenna": count, "oscillator": 1 if shares else count, "frame": 1}
+            own = draws[check_choice("drawn_for", one.drawn_for, draws)]
+        return map_tensors(
+            lambda part: part.unflatten(0, (frames, own)).expand(-1, count, *part.shape[1:]),
+            one.draw(frames * own, length, generator),
+        )
+
+    def _in_rows(self, value: Tensor) -> Tensor:
+        return map_tensors(lambda part: part.flatten(0, 1), value) if self._has_antennas else value
 
 
 def _in_signal_order(impairments: Iterable[Impairment]) -> list[Impairment]:

@@ -20,10 +20,10 @@ from afdm_torch.phy.samples import phasor
 class Interference(Impairment):
     """A signal that adds to the wanted one, ahead of the Rx mixer.
 
-    A subclass has a `level_db` and implements `signal`.
+    A subclass has a `level_db` and implements `signal`. All antennas receive the same one.
     """
 
-    stage, is_unmodelled = Stage.BEFORE_RX_MIXER, True
+    stage, is_unmodelled, drawn_for = Stage.BEFORE_RX_MIXER, True, "frame"
 
     def signal(self, settings: Tensor, length: int, generator: torch.Generator) -> Tensor:
         """Draw it at unit power, `[frames, length]`. `setting` reads a range from `settings`."""

@@ -12,24 +12,25 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from afdm_torch.channels.antennas import paths_between
 from afdm_torch.channels.models import (
     ChannelModel,
     DoublySelectiveChannel,
     Paths,
-    checked_paths,
     warn_unless_unit_power,
 )
-from afdm_torch.channels.taps import Taps, convolve
+from afdm_torch.channels.taps import convolve, superpose, taps_class
 from afdm_torch.core.errors import InputError, check_integer, check_kind, check_number, under_key
 from afdm_torch.core.seeding import normal, seeded_generator
 from afdm_torch.core.tensors import FullPrecisionModule, cast, evaluation_mode, shallow_copy
 from afdm_torch.hardware.impairment import Impairment, Stage
 from afdm_torch.hardware.mixer import IQImbalance
-from afdm_torch.hardware.radios import Radios
+from afdm_torch.hardware.radios import Radios, draw_mixers
 from afdm_torch.kernels.fusion.decorator import fused
 from afdm_torch.link.impairment_list import ImpairmentList
 from afdm_torch.link.observation import FOR_GENIES, Frames, Knows, Observation
 from afdm_torch.link.transmitter import Transmitter, drive_gain, is_predistorter
+from afdm_torch.phy.antennas import SINGLE, Antennas, in_words
 from afdm_torch.phy.coding import LDPC
 from afdm_torch.phy.constellation import Constellation
 from afdm_torch.phy.demappers import binary_labels
@@ -90,6 +91,7 @@ class Link(FullPrecisionModule):
         pilots: Pilots | None = None,
         impairments: Iterable[Impairment] = (),
         code: LDPC | None = None,
+        antennas: Antennas | None = None,
     ) -> None:
         super().__init__()
         waveform = check_kind("waveform", waveform or AFDM(), Waveform, "OFDM(64)")
@@ -100,7 +102,11 @@ class Link(FullPrecisionModule):
         self.radios: Radios = check_kind(
             "radios", radios or Radios.paper(), Radios, "Radios.random()"
         )
-        self.impairments = ImpairmentList(impairments)
+        self.antennas = check_kind("antennas", antennas or Antennas(), Antennas, "Antennas(2, 2)")
+        counts = self.antennas.counts
+        with under_key("iqi"):
+            self.radios.of_antennas(counts)
+        self.impairments = ImpairmentList(impairments, self.antennas)
         self.impairments.check(waveform.size)
         self.code = code
         for key, part, kind in (("code", code, LDPC), ("pilots", pilots, Pilots)):
@@ -109,21 +115,23 @@ class Link(FullPrecisionModule):
         memory = self.radios.tx.memory + self.impairments.tx_memory() + self.radios.rx.memory
         self.prefix_length = self.channel.max_delay + memory
         self._kept_prefix = self.prefix_length if self.radios.rx.memory else 0
-        self.frame_taps = waveform.size * (self.prefix_length + 1)
+        self.frame_taps = math.prod(counts) * waveform.size * (self.prefix_length + 1)
         constellation = (
             modulation if isinstance(modulation, Constellation) else Constellation(modulation)
         )
         if self.frame_taps > MAX_FRAME_TAPS:
             raise InputError(
-                f"size × taps is {self.frame_taps:,}; the limit is {MAX_FRAME_TAPS:,}",
+                f"size × taps{' × antenna pairs' * (counts != SINGLE)} is {self.frame_taps:,}; "
+                f"the limit is {MAX_FRAME_TAPS:,}",
                 "waveform.size",
             )
         waveform = waveform.fitted_to(self.channel.max_delay, self.channel.max_doppler)
-        self.frame_format = FrameFormat(waveform, constellation)  # which checks the waveform
+        self.frame_format = FrameFormat(waveform, constellation, None, counts)  # checks waveform
         if pilots is not None:
+            streams = {"streams": counts[0]} if counts[0] > 1 else {}  # A subclass may take none.
             with under_key("csi"):
-                layout = pilots.layout(waveform, self.channel)
-            self.frame_format = FrameFormat(waveform, constellation, layout)
+                layout = pilots.layout(waveform, self.channel, **streams)
+            self.frame_format = FrameFormat(waveform, constellation, layout, counts)
         self.message_length = self.frame_format.bits_per_frame
         if code is not None:
             self.message_length = code.message_length(self.frame_format.bits_per_frame)
@@ -164,17 +172,18 @@ class Link(FullPrecisionModule):
         """Draw from a CPU generator, so that precision and device do not change the frames."""
         frames = check_integer("frames", frames, 1, _MAX_BATCH_TAPS // self.frame_taps)
         check_kind("generator", generator, torch.Generator, "seeded_generator(0)")
-        size = self.frame_format.size
+        size, counts = self.frame_format.size, self.antennas.counts
+        receivers = (frames,) if counts == SINGLE else (frames, self.antennas.rx)
         # The radios come last, so links that differ only in them share bits, channel and noise.
         message = _random_bits(frames, self.message_length, generator)
-        paths = checked_paths(self.channel, frames, generator)
+        paths = paths_between(self.antennas, self.channel, frames, generator)
         if self.frame_format.pilots is not None:
             self.frame_format.pilots.check_doppler(paths.doppler)
-        noise = normal(frames, size, 2, generator=generator)
-        tx, rx = self.radios.draw(frames, generator)
+        noise = normal(*receivers, size, 2, generator=generator)
+        tx, rx = draw_mixers(self.radios, counts, frames, generator)
         if self._kept_prefix:
-            early = normal(frames, self._kept_prefix, 2, generator=generator)
-            noise = torch.cat([early, noise], 1)
+            early = normal(*receivers, self._kept_prefix, 2, generator=generator)
+            noise = torch.cat([early, noise], -2)
         realisation = Realisation(
             self._encode(message),
             paths,
@@ -208,12 +217,14 @@ class Link(FullPrecisionModule):
                 (), check_number("snr_db", snr_db, MIN_SNR_DB, MAX_SNR_DB)
             )
         noise_variance = 10 ** (-snr_db.to(self._precision)[..., None] / 10)
+        if (counts := self.antennas.counts) != SINGLE:
+            noise_variance = noise_variance[..., None]
         noise, deviation = realisation.noise, noise_variance.sqrt()
         response = realisation.paths.response(size, self.channel.max_delay, lead)
 
         def propagate(stream: Tensor) -> Tensor:
             silence = self.channel.max_delay if lead else 0
-            return _arriving(response, stream, silence, noise, deviation)
+            return _arriving(response, stream, silence, noise, deviation, counts != SINGLE)
 
         symbols = self.frame_format.symbols(realisation.bits, noise.dtype)
         clean = self._stream(symbols)
@@ -229,8 +240,8 @@ class Link(FullPrecisionModule):
             undisturbed = receive(replace(realisation, impairments=modelled))
         observation = Observation(
             received[..., lead:],
-            noise_variance.expand(*received.shape[:-1], 1),
-            Taps.from_response(response[..., lead:], waveform),
+            noise_variance.expand(*realisation.bits.shape[:-1], *[1] * (1 + (counts != SINGLE))),
+            taps_class(counts).from_response(response[..., lead:], waveform),
             realisation.tx,
             realisation.rx,
             received[..., :lead] if lead else None,
@@ -238,6 +249,7 @@ class Link(FullPrecisionModule):
             if hardware
             else None,
             interference=received - undisturbed if hardware else None,
+            antennas=counts,
         )
         return Frames(
             realisation.bits,
@@ -249,9 +261,10 @@ class Link(FullPrecisionModule):
         )
 
     def transmit(self, realisation: Realisation) -> Tensor:
-        """The samples that leave the antenna, with their prefix."""
+        """The samples that leave the antenna, with their prefix; of several, `[frames, Tx, ·]`."""
         clean = self._stream(self.frame_format.symbols(realisation.bits, realisation.noise.dtype))
-        return self._radiate(self._drive(clean, realisation), realisation)
+        radiated = self._radiate(self._drive(clean, realisation), realisation)
+        return radiated if self.antennas.tx == 1 else radiated / math.sqrt(self.antennas.tx)
 
     @property
     def transmitter(self) -> Transmitter:
@@ -305,20 +318,25 @@ class Link(FullPrecisionModule):
     def mean_power(self) -> float:
         """The mean radiated power of some fixed frames."""
         with evaluation_mode(self):
-            return energy(self.transmit(self._power_probe())).mean().item()
+            return self.antennas.tx * energy(self.transmit(self._power_probe())).mean().item()
 
     def describe(self) -> dict[str, Any]:
         """The settings that decide which frames are drawn, as plain values."""
         pilots = self.frame_format.pilots
-        return self.frame_format.describe() | {
-            "channel": self.channel.describe(),
-            "iqi": self.radios.describe(),
-            "csi": "perfect" if pilots is None else "pilot",
-            "pilot_energy": None if pilots is None else pilots.energy,
-            "impairments": [impairment.describe() for impairment in self.impairments],
-            "code": None if self.code is None else asdict(self.code),
-            "dtype": str(self._precision.dtype.to_complex()).removeprefix("torch."),
-        }
+        antennas = {} if self.antennas.counts == SINGLE else {"antennas": asdict(self.antennas)}
+        return (
+            self.frame_format.describe()
+            | antennas
+            | {
+                "channel": self.channel.describe(),
+                "iqi": self.radios.describe(),
+                "csi": "perfect" if pilots is None else "pilot",
+                "pilot_energy": None if pilots is None else pilots.energy,
+                "impairments": [impairment.describe() for impairment in self.impairments],
+                "code": None if self.code is None else asdict(self.code),
+                "dtype": str(self._precision.dtype.to_complex()).removeprefix("torch."),
+            }
+        )
 
     def summary(self) -> str:
         """A few lines for people: the chain, the image rejection and any overhead."""
@@ -329,6 +347,9 @@ class Link(FullPrecisionModule):
             f"Doppler up to {self.channel.max_doppler:.3g} subcarrier spacings",
             self.radios.summary(),
         ]
+        if self.antennas.counts != SINGLE:
+            tx, rx = self.antennas.correlations
+            lines.append(f"{in_words(self.antennas.counts)}, correlation Tx {tx:g}, Rx {rx:g}")
         if self.impairments:
             lines.append("impairments: " + ", ".join(map(repr, self.impairments)))
         if (pilots := frame_format.pilots) is not None:
@@ -349,7 +370,7 @@ class Link(FullPrecisionModule):
     ) -> Link:
         link = shallow_copy(self)
         link.frame_format, link._held, link._probe = frame_format, held, None
-        link.impairments = ImpairmentList(impairments)
+        link.impairments = ImpairmentList(impairments, self.antennas)
         return link
 
     def _stream(self, symbols: Tensor) -> Tensor:
@@ -392,10 +413,10 @@ class Link(FullPrecisionModule):
 
 @fused
 def _arriving(
-    response: Tensor, stream: Tensor, silence: int, noise: Tensor, deviation: Tensor
+    response: Tensor, stream: Tensor, silence: int, noise: Tensor, deviation: Tensor, pairs: bool
 ) -> Tensor:
     stream = pad(stream, (silence, 0)) if silence else stream
-    return convolve(response, stream) + scale(noise, deviation)
+    return (superpose if pairs else convolve)(response, stream) + scale(noise, deviation)
 
 
 def _random_bits(frames: int, count: int, generator: torch.Generator) -> Tensor:

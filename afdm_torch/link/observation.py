@@ -12,6 +12,7 @@ from torch import Tensor
 from afdm_torch.channels.taps import Taps
 from afdm_torch.hardware.mixer import IQImbalance
 from afdm_torch.hardware.state import Hardware
+from afdm_torch.phy.antennas import SINGLE, Counts
 
 
 class Knows(Flag):
@@ -54,7 +55,12 @@ SIDE_INFORMATION = {
 
 @dataclass(frozen=True)
 class Observation:
-    """Received frames with side information. What a receiver is not told is None."""
+    """Received frames with side information. What a receiver is not told is None.
+
+    With several `antennas`, each tensor has one more axis ahead of its last: the transmit antennas
+    for `tx`, 1 for the noise variance and the known offset, and else the receive antennas. The
+    channel is then `AntennaTaps`.
+    """
 
     samples: Tensor
     """In the time domain, behind the Rx mixer and without the prefix, `[..., N]`."""
@@ -75,6 +81,8 @@ class Observation:
     """
     interference: Tensor | None = None
     """On request: what unmodelled impairments add to the `prefix` and the `samples`, in a row."""
+    antennas: Counts = SINGLE
+    """How many send, and how many receive."""
 
     @property
     def provides(self) -> Knows:
@@ -114,6 +122,6 @@ class Frames:
     ideal_samples: Tensor | None = None
     """The same frames through flawless radios, on request."""
     symbols: Tensor | None = None
-    """What the bits were mapped to, with any pilots, `[..., N]`."""
+    """What the bits were mapped to, with any pilots, `[..., N]` or `[..., Tx, N]`."""
     channel: Taps | None = None
     """The true channel, on request: with pilots, the observation lacks it."""

@@ -71,7 +71,8 @@ class FrameSource:
 
     def batch_frames(self) -> int:
         """How many frames a test batch holds."""
-        return min(max(_BATCH_SAMPLES // self.frame_format.size, _MIN_BATCH), _MAX_BATCH)
+        samples = self.frame_format.size * self.frame_format.antennas[1]
+        return min(max(_BATCH_SAMPLES // samples, _MIN_BATCH), _MAX_BATCH)
 
     def test_batch(
         self, seed: int, snr_db: float, index: int, wanted: Knows = Knows.NOTHING

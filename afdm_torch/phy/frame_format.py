@@ -11,6 +11,7 @@ from afdm_torch.core.errors import check_kind, under_key
 from afdm_torch.core.rebuilding import Supplied
 from afdm_torch.core.tensors import FullPrecisionModule
 from afdm_torch.kernels.fusion.decorator import fused
+from afdm_torch.phy.antennas import SINGLE, Antennas, Counts
 from afdm_torch.phy.constellation import Constellation, Gaussian
 from afdm_torch.phy.pilots import PilotLayout
 from afdm_torch.phy.waveform import Waveform
@@ -19,7 +20,8 @@ from afdm_torch.phy.waveform import Waveform
 class FrameFormat(FullPrecisionModule, Supplied):
     """The waveform, the constellation and the pilots: all that a receiver is built from.
 
-    Its methods work on whole frames of N symbols, of which only the data carry bits.
+    Its methods work on whole frames of N symbols, of which only the data carry bits. Unless both
+    counts of `antennas` are 1, symbols are `[..., Tx, N]`, and the streams' bits lie in a row.
 
     >>> from afdm_torch import OFDM
     >>> FrameFormat(OFDM(8), Constellation("16qam")).bits_per_frame
@@ -27,7 +29,11 @@ class FrameFormat(FullPrecisionModule, Supplied):
     """
 
     def __init__(
-        self, waveform: Waveform, constellation: Constellation, pilots: PilotLayout | None = None
+        self,
+        waveform: Waveform,
+        constellation: Constellation,
+        pilots: PilotLayout | None = None,
+        antennas: Counts = SINGLE,
     ) -> None:
         super().__init__()
         self.waveform = check_kind("waveform", waveform, Waveform, "OFDM(64)")
@@ -36,14 +42,15 @@ class FrameFormat(FullPrecisionModule, Supplied):
         )
         with under_key("waveform"):
             waveform.check()
-        self.pilots = pilots
+        self.pilots, self.antennas = pilots, Antennas(*antennas).counts
+        self._streams = () if self.antennas == SINGLE else self.antennas[:1]
         self.size = waveform.size
         self.data_symbols = self.size if pilots is None else len(pilots.data_positions)
-        self.bits_per_frame = self.data_symbols * constellation.bits_per_symbol
+        self.bits_per_frame = self.antennas[0] * self.data_symbols * constellation.bits_per_symbol
 
     def symbols(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
         """Map `[..., bits_per_frame]` bits to a frame, `[..., N]`."""
-        return self._fill(self.constellation.map(bits, dtype))
+        return self._fill(self.constellation.map(self._by_stream(bits), dtype))
 
     def data(self, values: Tensor) -> Tensor:
         """Pick the data positions from `[..., N]`. A value that the frame shares passes through."""
@@ -55,7 +62,8 @@ class FrameFormat(FullPrecisionModule, Supplied):
 
     def llrs(self, estimate: Gaussian) -> Tensor:
         """Return the LLRs of the data bits from an unbiased estimate of the frame."""
-        return self.constellation.llrs(self._data_estimate(estimate))
+        llrs = self.constellation.llrs(self._data_estimate(estimate))
+        return llrs.flatten(-2) if self._streams else llrs
 
     def denoise(self, estimate: Gaussian) -> Gaussian:
         """Return the posterior of each symbol, given an unbiased estimate of the frame."""
@@ -68,16 +76,20 @@ class FrameFormat(FullPrecisionModule, Supplied):
 
     def soft_symbols(self, llrs: Tensor) -> Gaussian:
         """Return the mean and variance of each symbol, given the LLRs of the data bits."""
-        return self._with_pilots(self.constellation.soft_symbols(llrs))
+        return self._with_pilots(self.constellation.soft_symbols(self._by_stream(llrs)))
 
     def prior(self, like: Tensor) -> Gaussian:
         """What is known before detection, with one variance, for samples `like`, `[..., N]`."""
-        data = like.new_zeros(*like.shape[:-1], self.data_symbols)
+        data = like.new_zeros(
+            *like.shape[: -1 - len(self._streams)], *self._streams, self.data_symbols
+        )
         return Gaussian(self._fill(data), torch.ones_like(data[..., :1].real))
 
     def describe(self) -> dict[str, Any]:
-        """The waveform and the constellation, as plain values."""
-        return {"waveform": self.waveform.describe()} | self.constellation.describe()
+        """The waveform, the constellation and any antennas, as plain values."""
+        found = {"waveform": self.waveform.describe()} | self.constellation.describe()
+        counts = dict(zip(("tx", "rx"), self.antennas, strict=True))
+        return found | {"antennas": counts} if self._streams else found
 
     @torch.no_grad()
     def difference(self, other: FrameFormat) -> str | None:
@@ -85,18 +97,23 @@ class FrameFormat(FullPrecisionModule, Supplied):
 
         def outputs(frames: FrameFormat) -> dict[str, Tensor]:
             waveform = frames.waveform
-            data = torch.full((frames.data_symbols,), 1j, dtype=torch.complex64)
+            data = torch.full((frames.antennas[0], frames.data_symbols), 1j, dtype=torch.complex64)
             return {
                 "waveform": waveform.add_prefix(waveform.modulate(waveform.probe()), 1).cpu(),
                 "constellation": frames.constellation.points(),
                 "pilots": FrameFormat._fill(frames, data),
             }
 
+        if self.antennas != other.antennas:
+            return "antennas"
         theirs = outputs(other)
         for part, ours in outputs(self).items():
             if ours.shape != theirs[part].shape or not ours.allclose(theirs[part], 1e-4, 1e-3):
                 return part
         return None
+
+    def _by_stream(self, bits: Tensor) -> Tensor:
+        return bits.unflatten(-1, (*self._streams, -1)) if self._streams else bits
 
     def _data_estimate(self, estimate: Gaussian) -> Gaussian:
         return Gaussian(self.data(estimate.mean), self.data(estimate.variance))

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from afdm_torch.core.errors import InputError, check_number
+from afdm_torch.core.tensors import device_of
+from afdm_torch.phy.samples import energy
 from afdm_torch.phy.waveform import Waveform, guarded_doppler_bins
 
 
@@ -26,12 +28,12 @@ class PilotLayout:
     """The pilots of one frame, with the channel statistics that they were sized for."""
 
     symbols: Tensor
-    """The frame with its data zeroed, `[N]`."""
+    """The frame with its data zeroed, `[N]`; for several transmit antennas, `[Tx, N]`."""
     data_positions: Tensor
     tap_powers: Tensor
     max_doppler: float
     energy: float
-    """Of all pilots together, in data symbols."""
+    """Of all of an antenna's pilots together, in data symbols."""
 
     def check_doppler(self, shifts: Tensor) -> None:
         """Refuse paths that are faster than the guards and the estimator allow for."""
@@ -56,34 +58,65 @@ class Pilots:
         if self.energy_db is not None:
             check_number("energy_db", self.energy_db, -20, 60)
 
-    def layout(self, waveform: Waveform, channel: ChannelStatistics) -> PilotLayout:
-        pilots, reserved = waveform.pilot_pattern(
-            channel.max_delay, guarded_doppler_bins(channel.max_doppler)
-        )
-        name = f"{type(waveform).__name__}.pilot_pattern"
-        is_pilot, is_data = torch.zeros(2, waveform.size, dtype=torch.bool)
-        try:
-            is_pilot[pilots], is_data[:], is_data[reserved] = True, True, False
-        except IndexError as error:
-            raise InputError(f"{name} must return positions in the frame: {error}") from None
-        if not is_pilot.any() or (is_pilot & is_data).any():
-            raise InputError(
-                f"{name} must return some pilots, and list them again with their guards; "
-                f"of {is_pilot.sum()} pilots, {(is_pilot & is_data).sum()} lie on data"
-            )
+    def layout(
+        self, waveform: Waveform, channel: ChannelStatistics, streams: int = 1
+    ) -> PilotLayout:
+        """Each further stream sends the first one's pilots later, by the channel's length."""
+        bins = guarded_doppler_bins(channel.max_doppler)
+        is_pilot, is_data = _pattern(waveform, channel.max_delay, bins)
+        shapes = is_pilot.to(torch.complex128)
+        if streams > 1:
+            shapes, is_data = _for_streams(waveform, channel.max_delay + 1, bins, streams)
         powers = channel.tap_powers()
         if powers.shape != (channel.max_delay + 1,) or not (powers >= 0).all() or not powers.any():
             raise InputError(
                 f"{type(channel).__name__}.tap_powers must give each of {channel.max_delay + 1} "
                 f"taps a power, got {powers.tolist()}"
             )
+        displaced = float((~is_data).sum())
         if not is_data.any():
             raise InputError(
-                f"pilots and guards need {len(reserved)} symbols, which leaves no data in a frame "
-                f"of {waveform.size}; raise waveform.size"
+                f"pilots and guards need all {waveform.size} symbols or more, which leaves no data "
+                "in the frame; raise waveform.size"
             )
-        displaced = float((~is_data).sum())
-        energy = displaced if self.energy_db is None else 10 ** (self.energy_db / 10)
-        symbols = torch.zeros(waveform.size, dtype=torch.complex128)
-        symbols[is_pilot] = (energy / int(is_pilot.sum())) ** 0.5
-        return PilotLayout(symbols, is_data.nonzero()[:, 0], powers, channel.max_doppler, energy)
+        total = displaced if self.energy_db is None else 10 ** (self.energy_db / 10)
+        symbols = shapes * (total / energy(shapes).sum(-1, keepdim=True)).sqrt()
+        return PilotLayout(symbols, is_data.nonzero()[:, 0], powers, channel.max_doppler, total)
+
+
+def _pattern(waveform: Waveform, max_delay: int, doppler_bins: int) -> tuple[Tensor, Tensor]:
+    """Which symbols are pilots, and which are data."""
+    pilots, reserved = waveform.pilot_pattern(max_delay, doppler_bins)
+    name = f"{type(waveform).__name__}.pilot_pattern"
+    is_pilot, is_data = torch.zeros(2, waveform.size, dtype=torch.bool)
+    try:
+        is_pilot[pilots], is_data[:], is_data[reserved] = True, True, False
+    except IndexError as error:
+        raise InputError(f"{name} must return positions in the frame: {error}") from None
+    if not is_pilot.any() or (is_pilot & is_data).any():
+        raise InputError(
+            f"{name} must return some pilots, and list them again with their guards; "
+            f"of {is_pilot.sum()} pilots, {(is_pilot & is_data).sum()} lie on data"
+        )
+    return is_pilot, is_data
+
+
+@torch.no_grad()
+def _for_streams(
+    waveform: Waveform, taps: int, doppler_bins: int, streams: int
+) -> tuple[Tensor, Tensor]:
+    """Each stream's pilots, `[streams, N]`, and which symbols are data in all of them."""
+
+    def delayed(mask: Tensor) -> Tensor:
+        samples = waveform.modulate(mask.to(device_of(waveform), torch.complex128))
+        later = torch.stack([samples.roll(taps * stream) for stream in range(streams)])
+        return waveform.demodulate(later).cpu()
+
+    # Where a delay moves a symbol whole, as in AFDM and OTFS, the guards move with it.
+    is_pilot, is_data = _pattern(waveform, taps - 1, doppler_bins)
+    is_moved = energy(delayed(is_pilot)) > 0.99
+    if is_moved.any(0).sum() == streams * is_pilot.sum():
+        is_data = (energy(delayed(~is_data)) < 0.5).all(0) & ~is_moved.any(0)
+    else:
+        is_pilot, is_data = _pattern(waveform, streams * taps - 1, doppler_bins)
+    return delayed(is_pilot) * ~is_data, is_data

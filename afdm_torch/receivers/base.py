@@ -18,8 +18,10 @@ from afdm_torch.hardware.oscillator import offset_phasor
 from afdm_torch.hardware.state import Hardware
 from afdm_torch.link.observation import SIDE_INFORMATION, Frames, Knows, Observation
 from afdm_torch.link.transmitter import Transmitter
+from afdm_torch.phy.antennas import SINGLE, Counts, in_words
 from afdm_torch.phy.constellation import Gaussian
 from afdm_torch.phy.frame_format import FrameFormat
+from afdm_torch.receivers.antennas import check_antennas
 from afdm_torch.receivers.channel_estimation import ChannelEstimate, ChannelEstimator
 from afdm_torch.receivers.guards import enter, guard, is_at_work
 
@@ -32,7 +34,7 @@ class Detection:
 
     llrs: Tensor
     symbols: Tensor | None = None
-    """The equalised symbols, `[..., N]`."""
+    """The equalised symbols, `[..., N]` or `[..., Tx, N]`."""
     tx: IQImbalance | None = None
     """The receiver's own estimate."""
     rx: IQImbalance | None = None
@@ -70,6 +72,8 @@ class Receiver(FullPrecisionModule, Rebuildable):
     """Anything else in the receiver's favour, for results and legends."""
     needs_calibration = False
     """Whether `afdm-eval` first calls `calibrate`, with frames that it does not test on."""
+    most_antennas: Counts = SINGLE
+    """The most that may send and receive. A subclass with methods of its own states it again."""
     trained_on = TrainedOn()
 
     def __init_subclass__(cls, **keywords: Any) -> None:
@@ -82,6 +86,7 @@ class Receiver(FullPrecisionModule, Rebuildable):
             raise InputError(
                 f"a receiver is built from link.frame_format, not a {type(frame_format).__name__}"
             )
+        check_antennas(self, frame_format.antennas)
         self.frame_format = frame_format
 
     def __call__(self, observation: Observation) -> Tensor:
@@ -168,6 +173,11 @@ def declared_part(receiver: Receiver, observation: Observation) -> Observation:
         raise InputError(
             f"the receiver was built for frames of {size} samples, "
             f"got {observation.samples.shape[-1]}"
+        )
+    if observation.antennas != receiver.frame_format.antennas:
+        raise InputError(
+            f"the receiver was built for {in_words(receiver.frame_format.antennas)}, but the "
+            f"observation has {in_words(observation.antennas)}"
         )
     check_provided(receiver, observation.provides)
     observation = observation.restricted_to(needs_of(receiver))

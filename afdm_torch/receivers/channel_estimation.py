@@ -8,13 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from afdm_torch.channels.taps import Taps, convolve, times_rows
+from afdm_torch.channels.taps import Taps, convolve, superpose, taps_class, times_rows
 from afdm_torch.core.errors import InputError
 from afdm_torch.core.seeding import seeded_generator, uniform
 from afdm_torch.core.tensors import cast, device_of
 from afdm_torch.hardware.mixer import IQImbalance
 from afdm_torch.hardware.oscillator import offset_phasor
 from afdm_torch.kernels.fusion.decorator import fused
+from afdm_torch.phy.antennas import SINGLE
 from afdm_torch.phy.constellation import Gaussian
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.samples import energy, phasor, scale
@@ -45,7 +46,8 @@ class ChannelEstimator:
     """LMMSE on h[l, n] = Σ c[l, q]·b[q, n], where b are the Slepian sequences of the Doppler range.
 
     The fit is made on demodulated symbols, each weighted by the noise plus what uncertain data
-    leak into it. Without decisions that selects the guards; with sure ones, the whole frame.
+    leak into it. Without decisions that selects the guards; with sure ones, the whole frame. Each
+    receive antenna has a fit of its own, to all streams at once.
 
     The taps include the frames' `known_offset`. Inside a receiver it is that of the observation,
     so only a fit to some of its frames, or outside a receiver, needs the argument.
@@ -55,21 +57,21 @@ class ChannelEstimator:
         pilots = frame_format.pilots
         if pilots is None:
             raise InputError("a channel estimator needs frames with pilots (csi=pilot)")
-        self._format = frame_format
+        self._format, streams = frame_format, frame_format.antennas[0]
         with torch.inference_mode(False), torch.no_grad():
             basis = _doppler_basis(frame_format.size, pilots.max_doppler + _DOPPLER_MARGIN)
             # Scaled so that each coefficient has unit prior variance, [L + 1, Q, N].
-            self._gains = pilots.tap_powers.detach().cpu().sqrt()[:, None]
+            self._gains = (pilots.tap_powers.detach().cpu() / streams).sqrt()[:, None]
             self._basis = basis
             self._shapes = self._gains[..., None] * basis
-            if (count := self._shapes[..., 0].numel()) > _MAX_COEFFICIENTS:
+            if (count := streams * self._shapes[..., 0].numel()) > _MAX_COEFFICIENTS:
                 raise InputError(
                     f"this channel needs {count} coefficients; the estimator's limit is "
                     f"{_MAX_COEFFICIENTS}",
                     "csi",
                 )
-            self._powers = self._shapes.square().mean(-1).flatten()
-            self._leakage = self._measure_leakage()
+            self._powers = self._shapes.square().mean(-1).flatten().tile(streams)
+            self._leakage = streams * self._measure_leakage()
 
     def __call__(
         self,
@@ -110,7 +112,7 @@ class ChannelEstimator:
     def _fit(
         self, has_decisions: bool, samples: Tensor, sent: Tensor, variance: Tensor, noise: Tensor
     ) -> ChannelEstimate:
-        waveform = self._format.waveform
+        waveform, antennas = self._format.waveform, self._format.antennas
         shapes, basis, gains, powers, leakage = cast(
             (self._shapes, self._basis, self._gains, self._powers, self._leakage),
             noise.dtype,
@@ -118,18 +120,25 @@ class ChannelEstimator:
         )
 
         def solve(samples: Tensor, sent: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-            return echo_posterior(waveform, sent, shapes, samples, weights)
+            streams = sent.unflatten(-1, (antennas[0], -1))
+            return echo_posterior(waveform, streams, shapes, samples, weights)
 
-        weights = _weights(noise, variance, leakage)
-        coefficients, variances = in_chunks(solve, shapes.numel(), samples, sent, weights)
-        response = _expanded(coefficients.unflatten(-1, shapes.shape[:2]), gains, basis)
+        in_a_row, by_pair = sent, shapes.shape[:2]
+        if antennas != SINGLE:
+            in_a_row, by_pair = sent.flatten(-2)[..., None, :], torch.Size([antennas[0], *by_pair])
+            noise, variance = (one.mean(-2, keepdim=True) for one in (noise, variance))
+        weights, entries = _weights(noise, variance, leakage), antennas[0] * shapes.numel()
+        coefficients, variances = in_chunks(solve, entries, samples, in_a_row, weights)
+        response = _expanded(coefficients.unflatten(-1, by_pair), gains, basis)
         error = (variances * powers).sum(-1, keepdim=True) + _MODEL_ERROR
         if has_decisions:
             # The fit absorbs this share of each decision's error, which would then confirm itself.
             absorbed = (1 - variances).sum(-1, keepdim=True) / waveform.size
             absorbed = (absorbed * self._format.data_symbols / waveform.size).clamp(0, 0.5)
-            samples = _left_out(samples, response, sent, absorbed)
-        return ChannelEstimate(Taps.from_response(response, waveform), error, samples)
+            samples = _left_out(samples, response, sent, absorbed, antennas != SINGLE)
+        error = error if antennas == SINGLE else error.mean(-2, keepdim=True)
+        taps = taps_class(antennas).from_response(response, waveform)
+        return ChannelEstimate(taps, error, samples)
 
     def _stream(self, symbols: Tensor, tx: IQImbalance | None) -> Tensor:
         waveform, memory = self._format.waveform, 0 if tx is None else tx.memory
@@ -163,8 +172,11 @@ def _weights(noise: Tensor, variance: Tensor, leakage: Tensor) -> Tensor:
 
 
 @fused
-def _left_out(samples: Tensor, response: Tensor, sent: Tensor, absorbed: Tensor) -> Tensor:
-    return samples + scale(samples - convolve(response, sent), absorbed / (1 - absorbed))
+def _left_out(
+    samples: Tensor, response: Tensor, sent: Tensor, absorbed: Tensor, pairs: bool
+) -> Tensor:
+    arrived = (superpose if pairs else convolve)(response, sent)
+    return samples + scale(samples - arrived, absorbed / (1 - absorbed))
 
 
 def _doppler_basis(size: int, max_doppler: float) -> Tensor:

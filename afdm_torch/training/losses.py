@@ -17,6 +17,7 @@ from afdm_torch.core.errors import InputError, check_field, check_number
 from afdm_torch.evaluation.snr import snr_points
 from afdm_torch.hardware.mixer import IQImbalance
 from afdm_torch.link.observation import Frames, Observation
+from afdm_torch.phy.antennas import SINGLE
 from afdm_torch.phy.samples import mean_energy
 from afdm_torch.receivers.base import Detection
 
@@ -53,7 +54,9 @@ class BitwiseCrossEntropy:
             total = total + self.imbalance_weight * _mismatch_errors(layers, truth)
         snrs = snr_points(self.snr_db)
         middle = 10 ** (-(snrs[0] + snrs[-1]) / 20)
-        emphasis = truth.noise_variance[..., 0].clamp_min(middle) ** -self.snr_emphasis
+        noise = truth.noise_variance[..., 0]
+        noise = noise if truth.antennas == SINGLE else noise[..., 0]
+        emphasis = noise.clamp_min(middle) ** -self.snr_emphasis
         return (total * emphasis).sum(-1) / emphasis.sum()
 
 
@@ -95,6 +98,7 @@ def _mismatch_errors(layers: Sequence[Detection], truth: Observation) -> Tensor 
     for layer in layers:
         pairs = [(layer.tx, truth.tx), (layer.rx, truth.rx)]
         if ends := [_mismatch_error(found, true) for found, true in pairs if found and true]:
+            ends = ends if truth.antennas == SINGLE else [end.mean(-1) for end in ends]
             errors.append(reduce(operator.add, ends).expand(layer.llrs.shape[:-1]))
     if not errors:
         lacking = "the receiver reports" if truth.tx or truth.rx else "the frames state"

@@ -16,7 +16,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from afdm_torch.core.dotted_keys import flatten
 from afdm_torch.core.seeding import seeded_generator
-from afdm_torch.core.tensors import slice_frames
+from afdm_torch.core.tensors import map_tensors, slice_frames
 from afdm_torch.evaluation.points import Point
 from afdm_torch.evaluation.reports.figures import COLOURS
 from afdm_torch.evaluation.reports.plots import Curve, plot_curves, snr_label
@@ -30,6 +30,7 @@ from afdm_torch.phy.constellation import Constellation
 from afdm_torch.phy.samples import energy
 from afdm_torch.receivers.base import Detection, Receiver
 from afdm_torch.receivers.iterative.joint import mismatch_of
+from afdm_torch.receivers.iterative.slots import Slots
 from afdm_torch.receivers.linear.mmse import MMSE
 from afdm_torch.training.data import Batch, FramesDataModule
 from afdm_torch.training.validation import baseline_points
@@ -182,7 +183,7 @@ def _constellations(receiver: Receiver, frames: Frames, detection: Detection, sn
 
 def _removed(removed: Tensor) -> Figure:
     """What the suppressor took out of the first frames, in time and in frequency."""
-    removed = removed[:_SHOWN_REMOVALS].cpu()
+    removed = removed.flatten(0, -2)[:_SHOWN_REMOVALS].cpu()
     size = removed.shape[-1]
     spectra = torch.fft.fftshift(torch.fft.fft(removed, norm="ortho"), -1)
     figure = Figure(figsize=(4.6, 3.4), layout="constrained")
@@ -231,7 +232,10 @@ def _log_imbalance(
 
 
 def _parameters(tx: IQImbalance, rx: IQImbalance) -> Tensor:
-    """α and θ in degrees at both ends, from a mismatch of α and −θ/2."""
+    """α and θ in degrees at both ends, from a mismatch of α and −θ/2; a row for each antenna."""
+    if tx.direct.ndim == 3:
+        tx = Slots((tx.direct.shape[1], rx.direct.shape[1])).spread(tx)
+        tx, rx = map_tensors(lambda part: part.flatten(0, 1), (tx, rx))
     return mismatch_of(tx, rx).cpu() * torch.tensor([1, math.degrees(-2)] * 2)
 
 
@@ -260,7 +264,8 @@ def _signals(link: Link) -> tuple[Tensor, Tensor]:
     frame_format, size = link.frame_format, link.frame_format.size
     drawn = link.draw(max(1, _SHOWN_SAMPLES // size), seeded_generator(0, "probe"))
     wanted = frame_format.waveform.modulate(frame_format.symbols(drawn.bits, drawn.noise.dtype))
-    return wanted.flatten().cpu(), link.transmit(drawn)[..., -size:].flatten().cpu()
+    sent = link.transmit(drawn)[..., -size:] * math.sqrt(link.antennas.tx)
+    return wanted.flatten().cpu(), sent.flatten().cpu()
 
 
 def _transfer(signals: dict[str, tuple[Tensor, Tensor]]) -> Figure:

@@ -18,6 +18,7 @@ from afdm_torch.io.frames.conventions import Convention, conventions, scales
 from afdm_torch.io.frames.fields import Fields
 from afdm_torch.io.frames.trial import Trial, residual_beyond_hardware
 from afdm_torch.link.observation import Frames
+from afdm_torch.phy.antennas import SINGLE
 from afdm_torch.phy.coding import LDPC
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.samples import energy
@@ -43,6 +44,12 @@ def warn_of_mismatch(
     part = cast(contents.part(indices, torch.device("cpu")), torch.float64)
     if part.channel is None:
         return
+    if frame_format.antennas != SINGLE:
+        if fault := _fault_of_antennas(
+            contents.frames(indices, frame_format, torch.device("cpu")), frame_format
+        ):
+            warnings.warn(f"{fields.path}: {fault}", stacklevel=3)
+        return
     noise = part.noise_variance
     if part.hardware is not None:
         noise = noise + part.hardware.converter_noise * energy(part.samples).mean(-1, keepdim=True)
@@ -63,6 +70,23 @@ def warn_of_mismatch(
         if fields.holds_unused("sent_symbols"):
             fault += ". sent_symbols is not used, as the file has bits"
         warnings.warn(f"{fields.path}: {fault}", stacklevel=3)
+
+
+def _fault_of_antennas(frames: Frames, frame_format: FrameFormat) -> str | None:
+    """Only the gain is checked, which a wrong axis, scale or convention all lower."""
+    observation = frames.observation
+    assert observation.channel is not None and frames.symbols is not None  # noqa: PT018
+    expected = observation.channel(frame_format.waveform.modulate(frames.symbols))
+    total = float(energy(expected).sum().clamp_min(1e-30))
+    gain = float((expected.conj() * observation.samples).real.sum()) / total
+    spread = _DEVIATIONS * math.sqrt(float(observation.noise_variance.mean()) / (2 * total))
+    if abs(gain - 1) < _GAIN_TOLERANCE + spread:
+        return None
+    return (
+        f"the samples hold {gain:.2g} times what the bits and the channel predict, so error rates "
+        "will be wrong; check the order of the axes (Rx, then Tx), the 1/√Tx in the channel, the "
+        "bit order and the waveform"
+    )
 
 
 def _fault(trial: Trial, kinds: list[Convention]) -> str | None:

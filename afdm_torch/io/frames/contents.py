@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import hashlib
+import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,15 +15,16 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from afdm_torch.channels.models import MAX_DELAY, MAX_PATHS, Paths
-from afdm_torch.channels.taps import Taps
+from afdm_torch.channels.taps import Taps, taps_class
 from afdm_torch.core.tensors import map_tensors
 from afdm_torch.hardware.mixer import MAX_FILTER_TAPS, IQImbalance
 from afdm_torch.hardware.state import CURVE_KNOTS, Hardware
-from afdm_torch.io.frames.fields import Fields
+from afdm_torch.io.frames.fields import AntennaFields, Fields
 from afdm_torch.io.frames.levels import Sent, read_bits
 from afdm_torch.io.frames.settings import waveform_in_words
 from afdm_torch.link.link import MAX_FRAME_TAPS
 from afdm_torch.link.observation import Frames, Observation
+from afdm_torch.phy.antennas import SINGLE
 from afdm_torch.phy.coding import LDPC
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.samples import energy
@@ -66,16 +70,19 @@ class Contents:
         if isinstance(response, Paths):
             response = response.response(size, self.taps - 1)
         observation = Observation(
-            part.samples[:, -size:],
+            part.samples[..., -size:],
             part.noise_variance,
             None
             if response is None
-            else Taps.from_response(response.expand(-1, -1, size).contiguous(), waveform),
+            else taps_class(frame_format.antennas).from_response(
+                response.expand(*response.shape[:-1], size).contiguous(), waveform
+            ),
             part.tx,
             part.rx,
-            part.samples[:, :-size] if part.samples.shape[1] > size else None,
+            part.samples[..., :-size] if part.samples.shape[-1] > size else None,
             part.hardware,
             part.known_offset,
+            antennas=frame_format.antennas,
         )
         symbols = frame_format.symbols(part.bits, part.samples.dtype)
         return Frames(part.bits, observation, part.message, part.ideal_samples, symbols)
@@ -103,22 +110,40 @@ def read_contents(
     dtype: torch.dtype,
 ) -> Contents:
     """Load and check everything that varies from frame to frame."""
-    reader, size = _Reader(fields, frame_format, sent.scale, dtype), frame_format.size
-    samples, length = reader.received(), frame_format.bits_per_frame
-    # Beside pilots, every receiver estimates the channel.
-    channel, taps = reader.channel(sent.bits, samples) if frame_format.pilots is None else (None, 0)
+    (tx, rx), size = frame_format.antennas, frame_format.size
+
+    def read(part: Callable[[_Reader], Any], *antennas: int) -> Any:
+        """With these axes behind the frames', if there are several antennas."""
+        if frame_format.antennas == SINGLE:
+            return part(_Reader(fields, frame_format, sent.scale, dtype))
+        found = part(_Reader(AntennaFields(fields, antennas), frame_format, sent.scale, dtype))
+        count = math.prod(antennas)  # One row stands for all.
+        return map_tensors(
+            lambda rows: rows.expand(max(len(rows), count), *rows.shape[1:]).unflatten(
+                0, (-1, *antennas)
+            ),
+            found,
+        )
+
+    samples, length = read(_Reader.received, rx), frame_format.bits_per_frame
+    channel, taps, ideal = None, 0, None
+    if frame_format.pilots is None:  # Beside pilots, every receiver estimates the channel.
+        channel, taps = read(lambda reader: reader.channel(sent.bits, samples), rx, tx)
+    if "ideal_samples" in fields:
+        ideal = read(lambda reader: reader.samples("ideal_samples")[:, -size:], rx)
+    noise = torch.from_numpy(noise_variance).to(dtype.to_real())
     return Contents(
         samples,
         sent.bits,
-        torch.from_numpy(noise_variance).to(dtype.to_real()),
+        noise if frame_format.antennas == SINGLE else noise[:, None],
         channel,
         taps,
-        reader.imbalance("tx"),
-        reader.imbalance("rx"),
+        read(lambda reader: reader.imbalance("tx"), tx),
+        read(lambda reader: reader.imbalance("rx"), rx),
         None if code is None else read_bits(fields, "message", code.message_length(length)),
-        reader.samples("ideal_samples")[:, -size:] if "ideal_samples" in fields else None,
-        reader.hardware(),
-        reader.known_offset(),
+        ideal,
+        read(_Reader.hardware, rx),
+        read(_Reader.known_offset, 1),
     )
 
 
@@ -157,7 +182,9 @@ class _Reader:
             response = self._complex(name, fields.response(name, size, most_taps))
             first = slice(_COMPARED_FRAMES)
             sent = waveform.modulate(self.frame_format.symbols(bits[first], self.dtype))
-            if _is_matrix(response[first], waveform, sent, samples[first, -size:]):
+            if samples.ndim == 2 and _is_matrix(
+                response[first], waveform, sent, samples[first, -size:]
+            ):
                 response = response_of(response, waveform)
         else:
             return None, 0

@@ -18,6 +18,7 @@ from afdm_torch.io.formats.archive import check_new_archive, write_archive
 from afdm_torch.io.frames.fields import MAX_VALUES
 from afdm_torch.link.link import Link
 from afdm_torch.link.source import CALIBRATION_SNR_DB, Simulation
+from afdm_torch.phy.antennas import SINGLE
 from afdm_torch.phy.coding import LDPC
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.waveforms import WAVEFORMS
@@ -99,9 +100,12 @@ def format_fields(frame_format: FrameFormat, code: LDPC | None) -> dict[str, Any
     if "points" in constellation.describe():
         points = constellation.points(torch.complex128).numpy(force=True)
         settings |= {"format_version": 2, "constellation_points": points}
+    if frame_format.antennas != SINGLE:
+        tx, rx = frame_format.antennas
+        settings |= {"format_version": 3, "tx_antennas": tx, "rx_antennas": rx}
     if pilots is not None:
         settings |= {
-            "pilot_symbols": pilots.symbols.numpy(),
+            "pilot_symbols": pilots.symbols.flatten().numpy(),
             "data_mask": np.isin(np.arange(waveform.size), pilots.data_positions.numpy()),
             "tap_powers": pilots.tap_powers.numpy(),
             "max_doppler": pilots.max_doppler,
@@ -119,9 +123,9 @@ def _draw(link: Link, count: int, snr_db: float, generator: torch.Generator) -> 
     samples, prefix = observation.samples, observation.prefix
     lead = 0 if prefix is None else prefix.shape[-1]
     tensors = {
-        "samples": samples if prefix is None else torch.cat([prefix, samples], 1),
+        "samples": samples if prefix is None else torch.cat([prefix, samples], -1),
         "bits": frames.bits.bool(),
-        "noise_variance": observation.noise_variance[:, 0],
+        "noise_variance": observation.noise_variance.flatten(),
         "snr_db": torch.full((count,), snr_db, dtype=torch.float64),
         "tx_mu": realisation.tx.direct,
         "tx_upsilon": realisation.tx.image,
@@ -135,9 +139,9 @@ def _draw(link: Link, count: int, snr_db: float, generator: torch.Generator) -> 
         tensors |= {
             "amplifier_gain": hardware.gain_curve,
             "phase": hardware.phase,
-            "carrier_offset": hardware.carrier_offset[:, 0],
-            "dc": hardware.dc[:, 0],
-            "converter_noise": hardware.converter_noise[:, 0],
+            "carrier_offset": hardware.carrier_offset[..., 0],
+            "dc": hardware.dc[..., 0],
+            "converter_noise": hardware.converter_noise[..., 0],
         }
     if observation.channel is not None:
         # Taking the prefix's phase back out of the observation would change the last digits.

@@ -14,8 +14,8 @@ from afdm_torch.core.storage import check_format_version
 from afdm_torch.io.formats.archive import open_archive
 from afdm_torch.phy.frame_format import FrameFormat
 
-FORMAT_VERSION = 2
-"""Version 2 adds `constellation_points` and `known_offset`, without which a file is misread."""
+FORMAT_VERSION = 3
+"""Version 2 adds `constellation_points` and `known_offset`, and version 3 the antennas."""
 MAX_VALUES = 2**27
 """In all fields together: 1 GiB as complex64."""
 LAYOUTS = ("rows", "columns")
@@ -35,6 +35,7 @@ _NAMES = (
     *("pilot_symbols", "data_mask", "tap_powers", "max_doppler", "known_offset"),
     *("amplifier_gain", "phase", "carrier_offset", "dc", "converter_noise"),
     *("message", "ldpc_rate", "ldpc_iterations"),
+    *("tx_antennas", "rx_antennas"),
     *("frames_in", "format_version", "simulation_seed"),
 )
 
@@ -129,8 +130,11 @@ class Fields:
             raise self._shape_error(name, wanted)
         return values.reshape(-1)
 
-    def shape(self, name: str) -> tuple[int, int]:
-        """The size of a matrix that every file must have. A plain vector is one row."""
+    def shape(self, name: str, antennas: int = 1) -> tuple[int, ...]:
+        """The size of a matrix that every file must have. A plain vector is one row.
+
+        With several `antennas`, it has an axis for them too.
+        """
         if name not in self:
             if self._prefix + name in self._archive.classes:
                 raise self.error(name, "is empty")
@@ -143,8 +147,13 @@ class Fields:
             )
             raise self.error(name, f"is missing; there is {held}. Give it, or {stand_in}{hint}")
         shape = self._archive.shapes.get(self._variables[name]) or self._read(name).shape
+        if antennas > 1:
+            if len(shape) not in (2, 3):
+                raise self._shape_error(name, f"frames×{antennas}×N, or {antennas}×N×frames")
+            return (*shape, 1)[:3]  # MATLAB drops a last axis of 1.
         if len(shape) not in (1, 2):
-            raise self._shape_error(name, "a matrix with one frame in each row or column")
+            hint = "; several antennas need tx_antennas and rx_antennas" * (len(shape) == 3)
+            raise self._shape_error(name, f"a matrix with one frame in each row or column{hint}")
         return (1, shape[0]) if len(shape) == 1 else (shape[0], shape[1])
 
     def orient(self, frame_format: FrameFormat, frames_in: str | None, expected: str) -> None:
@@ -158,7 +167,8 @@ class Fields:
             if frames_in not in (None, word):
                 raise InputError(f"is {frames_in}, but {self.path} states {word}", "frames_in")
             frames_in = word
-        size, samples, sent = frame_format.size, self.shape(self.received), self.shape(self.sent)
+        size, antennas = frame_format.size, frame_format.antennas[1]
+        samples, sent = self.shape(self.received, antennas), self.shape(self.sent)
         # Without a stated size, a prefix as long as the frame is far more likely a wrong size.
         longest = math.inf if "frame_size" in self else 2 * size - 1
         received = f"{size} samples after any prefix"
@@ -167,13 +177,17 @@ class Fields:
         widths, unit = [frame_format.bits_per_frame], "bits"
         if self.sent != "bits":
             widths, unit = sorted({frame_format.data_symbols, size}), "sent symbols"
+        if antennas > 1:
+            received = f"{antennas} antennas × {received}"
+        readings = {"rows": samples, "columns": (samples[-1], *samples[:-1])}
         fitting = [
             layout
-            for axis, layout in enumerate(LAYOUTS)
+            for axis, (layout, (frames, *between, length)) in enumerate(readings.items())
             if frames_in in (None, layout)
-            and samples[axis] == sent[axis]
+            and frames == sent[axis]
             and sent[1 - axis] in widths
-            and size <= samples[1 - axis] <= longest
+            and size <= length <= longest
+            and math.prod(between) == antennas
         ]
         shapes = (
             f"{self.path}: {self.received} is {_size(samples)} and {self.sent} is {_size(sent)}"
@@ -187,7 +201,7 @@ class Fields:
         if len(fitting) > 1:
             raise InputError(f"must say rows or columns, as {shapes}", "frames_in")
         self.layout = fitting[0]
-        self.frames = samples[LAYOUTS.index(self.layout)]
+        self.frames = readings[self.layout][0]
 
     def matrix(self, name: str, narrowest: int, widest: float, real: bool = False) -> np.ndarray:
         """A vector for every frame, `[frames, width]`."""
@@ -309,6 +323,33 @@ class Fields:
     def _shape_error(self, name: str, wanted: str) -> InputError:
         shape = self._archive.shapes[self._variables[name]]
         return self.error(name, f"is {_size(shape)}, but must be {wanted}")
+
+
+class AntennaFields(Fields):
+    """The fields that have axes for antennas behind the frames', with each antenna as a frame."""
+
+    def __init__(self, whole: Fields, antennas: tuple[int, ...]) -> None:
+        self.__dict__.update(vars(whole))
+        self._whole, self._antennas = whole, antennas
+        self.frames, self.layout = whole.frames * math.prod(antennas), "rows"
+
+    def _read(self, name: str, real: bool = False) -> np.ndarray:
+        whole, count = self._whole, math.prod(self._antennas)
+        if name in ("path_delays", "path_doppler", "known_offset"):  # All antennas share these.
+            values = whole.per_frame(name, MAX_VALUES if name != "known_offset" else 1)
+            return np.broadcast_to(values, (whole.frames, values.shape[1])).repeat(count, 0)
+        values, leading = whole._read(name, real), (whole.frames, *self._antennas)
+        if values.size == 1 or (values.size == count and len(self._antennas) == 1):
+            return np.broadcast_to(values.ravel(), leading).reshape(-1, 1)
+        is_dropped = whole.frames == 1 and whole.layout == "columns" and values.shape[-1] != 1
+        values = values[None] if is_dropped else whole._frames_first(values)
+        if (*values.shape, 1, 1)[: len(leading)] != leading:
+            raise self._shape_error(name, "")
+        return values.reshape(self.frames, *values.shape[len(leading) :] or (1,))
+
+    def _shape_error(self, name: str, wanted: str) -> InputError:
+        layout = self._whole._in_layout(self._whole.frames, *self._antennas, "…")
+        return super()._shape_error(name, f"{layout}, with each antenna's values as for one")
 
 
 def _size(shape: tuple[object, ...]) -> str:

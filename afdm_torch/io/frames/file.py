@@ -21,6 +21,7 @@ from afdm_torch.io.frames.levels import read_noise, read_sent, with_unscaled_pil
 from afdm_torch.io.frames.settings import SETTINGS, read_code, read_format, waveform_in_words
 from afdm_torch.link.observation import Frames, Knows
 from afdm_torch.link.source import PROBE_FRAMES, FrameSource
+from afdm_torch.phy.antennas import SINGLE, in_words
 from afdm_torch.phy.constellation import Constellation
 
 _CHECKED_FRAMES = 16
@@ -84,7 +85,7 @@ class FrameFile(FrameSource):
         pilots = self.frame_format.pilots
         self._digest = digest((self._contents, self._snrs, self._calibration, pilots))
         # The samples alone, which stay the same when a field is added or the dtype changes.
-        self._samples_digest = digest(self._contents.samples[:, -size:].to(torch.complex64))
+        self._samples_digest = digest(self._contents.samples[..., -size:].to(torch.complex64))
         cleanest = self._frames(self._tested[max(self._tested)][:_CHECKED_FRAMES])
         self.provides = cleanest.observation.provides & Knows.EVERYTHING
         self.has_ideal_samples = cleanest.ideal_samples is not None
@@ -124,7 +125,7 @@ class FrameFile(FrameSource):
         span = (
             f"{snrs[0]:g}" if len(snrs) == 1 else f"{len(snrs)} SNRs, {snrs[0]:g} to {snrs[-1]:g}"
         )
-        prefix = contents.samples.shape[1] - self.frame_format.size
+        prefix = contents.samples.shape[-1] - self.frame_format.size
         known = {
             f"channel ({contents.taps} taps)": contents.channel,
             "pilots": self.frame_format.pilots,
@@ -151,7 +152,9 @@ class FrameFile(FrameSource):
 
     def _format_in_words(self) -> str:
         modulation = self.frame_format.constellation.name
-        return f"{waveform_in_words(self.frame_format.waveform)}, {modulation.upper()}"
+        antennas = self.frame_format.antennas
+        several = f", {in_words(antennas)}" * (antennas != SINGLE)
+        return f"{waveform_in_words(self.frame_format.waveform)}, {modulation.upper()}{several}"
 
     def _set_calibration_aside(self, fields: Fields) -> None:
         reserved = torch.zeros(fields.frames, dtype=torch.bool)

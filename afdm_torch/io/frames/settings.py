@@ -19,6 +19,7 @@ from afdm_torch.core.errors import (
     match_choice,
 )
 from afdm_torch.io.frames.fields import Fields
+from afdm_torch.phy.antennas import MAX_ANTENNAS, Counts
 from afdm_torch.phy.coding import LDPC
 from afdm_torch.phy.constellation import BITS_PER_SYMBOL, Constellation
 from afdm_torch.phy.frame_format import FrameFormat
@@ -55,11 +56,13 @@ def read_format(fields: Fields, given: Mapping[str, Any]) -> tuple[FrameFormat, 
         arguments["size"] = settings["frame_size"]
     with _blaming(fields):
         waveform = WAVEFORMS[kind](**arguments)
-        pilots = _read_pilots(fields, waveform.size)
+    antennas = _read_antennas(fields)
+    with _blaming(fields):
+        pilots = _read_pilots(fields, waveform.size, antennas[0])
     assumed = [name for name in ("waveform", "frame_size", *own) if name not in settings]
     if (constellation := _read_constellation(fields, given.get("modulation"))) is None:
         constellation, assumed = Constellation(), [*assumed, "modulation"]
-    return FrameFormat(waveform, constellation, pilots), assumed
+    return FrameFormat(waveform, constellation, pilots, antennas), assumed
 
 
 def waveform_in_words(waveform: Waveform) -> str:
@@ -108,12 +111,27 @@ def _read_constellation(fields: Fields, given: object) -> Constellation | None:
     return stated
 
 
-def _read_pilots(fields: Fields, size: int) -> PilotLayout | None:
+def _read_antennas(fields: Fields) -> Counts:
+    with _blaming(fields):
+        tx, rx = (
+            check_integer(name, fields.number(name), 1, MAX_ANTENNAS) if name in fields else 1
+            for name in ("tx_antennas", "rx_antennas")
+        )
+    if tx > rx:
+        raise fields.error("tx_antennas", f"is {tx}, so rx_antennas must be {tx} or more")
+    for name in ("sent_symbols", "effective_channel"):
+        if rx > 1 and name in fields:
+            raise fields.error(name, "is for one antenna at each end; give bits and channel")
+    return tx, rx
+
+
+def _read_pilots(fields: Fields, size: int, streams: int) -> PilotLayout | None:
     if not fields.has("pilot_symbols", "data_mask", "tap_powers", "max_doppler"):
         return None
-    symbols = fields.vector("pilot_symbols", size, real=False).astype(np.complex128)
+    symbols = fields.vector("pilot_symbols", streams * size, real=False).astype(np.complex128)
+    symbols = symbols.reshape(streams, size) if streams > 1 else symbols
     is_data = fields.binary("data_mask", fields.vector("data_mask", size))
-    if not is_data.any() or not symbols.any() or symbols[is_data].any():
+    if not is_data.any() or not symbols.any() or symbols[..., is_data].any():
         raise fields.error("data_mask", "must mark some symbols, and the pilots lie among the rest")
     powers = fields.vector("tap_powers", None)
     if len(powers) > min(size, MAX_DELAY + 1) or powers.min() < 0 or not powers.any():
@@ -123,7 +141,7 @@ def _read_pilots(fields: Fields, size: int) -> PilotLayout | None:
         torch.from_numpy(np.flatnonzero(is_data)),
         torch.from_numpy(powers.astype(np.float32 if powers.itemsize == 4 else np.float64)),
         check_number("max_doppler", fields.number("max_doppler"), 0, min(size / 2, 1e3)),
-        float(np.vdot(symbols, symbols).real),
+        float(np.vdot(symbols, symbols).real) / streams,
     )
 
 

@@ -11,11 +11,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from afdm_torch.channels.taps import Taps, convolve
+from afdm_torch.core.errors import InputError
 from afdm_torch.core.tensors import cast, slice_frames
 from afdm_torch.hardware.device import Device
 from afdm_torch.kernels.fusion.decorator import fused
 from afdm_torch.link.checks import checked_observation
 from afdm_torch.link.observation import Frames, Observation
+from afdm_torch.phy.antennas import SINGLE
 from afdm_torch.phy.constellation import Gaussian
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.samples import blend, energy, mean_energy, robust_power, scale
@@ -133,6 +135,8 @@ class BlindFrontEnd(FrontEndReceiver):
     @torch.no_grad()
     def calibrate(self, frames: Frames) -> None:
         """Fit the prior to the first 1,024 frames of a flat batch, by empirical Bayes."""
+        if self.frame_format.antennas != SINGLE:
+            raise InputError("calibrates one pair of radios, so it needs one antenna at each end")
         observation = declared_part(self, checked_observation(frames.observation))
         given = flattened((observation, frames.bits), frames.bits.shape[:-1])
         observation, bits = cast(slice_frames(given, 0, _CALIBRATION_FRAMES), torch.float64)

@@ -11,6 +11,7 @@ from torch import Tensor
 from afdm_torch.core.errors import InputError, check_flag
 from afdm_torch.hardware.device import Device, in_transmitter
 from afdm_torch.link.observation import Knows, Observation
+from afdm_torch.phy.antennas import ONE_STREAM
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.samples import mean_energy
 from afdm_torch.receivers.front_end.blind import CALIBRATED, BlindFrontEnd, Fit
@@ -39,6 +40,8 @@ class FrontEndEM(BlindFrontEnd):
     >>> round(FrontEndEM(link.frame_format).detect(frames.observation).hardware.dc.abs().item(), 2)
     0.1
     """
+
+    most_antennas = ONE_STREAM
 
     def __init__(
         self,
@@ -75,6 +78,7 @@ class FrontEndGenie(FrontEndReceiver):
 
     knows = Knows.EVERYTHING | Knows.HARDWARE
     advantage = "a genie's limit"
+    most_antennas = ONE_STREAM
 
     def __init__(
         self,

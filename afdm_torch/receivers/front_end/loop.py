@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from operator import itemgetter
 from typing import Any
 
@@ -21,11 +22,12 @@ from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.samples import blend, mean_energy
 from afdm_torch.phy.waveform import Waveform
 from afdm_torch.receivers.base import Detection, Receiver
-from afdm_torch.receivers.channel_estimation import ChannelEstimate
+from afdm_torch.receivers.channel_estimation import ChannelEstimate, ChannelEstimator
 from afdm_torch.receivers.chunking import flattened
+from afdm_torch.receivers.front_end.branches import Branches
 from afdm_torch.receivers.front_end.chain import Chain
 from afdm_torch.receivers.front_end.controls import Controls
-from afdm_torch.receivers.iterative.vamp import LinearStep, linear_step, misfit, next_prior
+from afdm_torch.receivers.iterative.vamp import LinearStep, misfit, next_prior
 from afdm_torch.receivers.suppression.base import (
     Cleaning,
     Prediction,
@@ -132,8 +134,9 @@ class FrontEndReceiver(Receiver):
         key: str = "iterations",
     ) -> None:
         super().__init__(frame_format)
-        self.suppressor = check_suppressor(suppressor)
+        self.suppressor = check_suppressor(suppressor, frame_format)
         self.iterations = check_integer(key, iterations, 1, 1000)
+        self._branches = Branches(frame_format.antennas[1])
 
     def start(self, state: State) -> State:
         """Set the controls, the noise and any unknowns."""
@@ -160,10 +163,22 @@ class FrontEndReceiver(Receiver):
 
     def receive(self, observation: Observation) -> Detection:
         with shrinking_batch(observation.samples.shape[:-1].numel()):
-            return self._iterate(observation)
+            return self._branches.joined(self._iterate(self._branches.split(observation)))
+
+    @cached_property
+    def estimator_for_pilots(self) -> ChannelEstimator:
+        """That of one branch."""
+        return ChannelEstimator(self._branch_format)
+
+    @cached_property
+    def _branch_format(self) -> FrameFormat:
+        whole = self.frame_format
+        if self._branches.count == 1:
+            return whole
+        return FrameFormat(whole.waveform, whole.constellation, whole.pilots)
 
     def _iterate(self, observation: Observation) -> Detection:
-        batch, frame_format = observation.samples.shape[:-1], self.frame_format
+        batch, frame_format = observation.samples.shape[:-1], self._branch_format
         state = self.start(self._first_state(flattened(observation, batch)))
         active = torch.arange(batch.numel(), device=observation.samples.device)
         results: Any = None
@@ -205,7 +220,7 @@ class FrontEndReceiver(Receiver):
         thermal, samples = observation.noise_variance, observation.samples
         power = mean_energy(samples) if observation.channel is None else observation.channel.power()
         thermal = torch.maximum(thermal, _MODEL_ERROR * power.detach()).clamp_min(1e-18)
-        prior, nothing = self.frame_format.prior(samples), thermal[..., :0]
+        prior, nothing = self._branch_format.prior(samples), thermal[..., :0]
         return State(
             observation=observation,
             thermal=thermal,
@@ -264,7 +279,7 @@ class FrontEndReceiver(Receiver):
         weights = cleaning.weights(noise - moved)
         rows = response if weights is None else weighted(response, weights[:, None])
         taps = radiated.taps(rows, waveform)
-        step = linear_step(
+        step = self._branches.linear_step(
             waveform,
             taps,
             weighted(samples, weights),
@@ -280,6 +295,7 @@ class FrontEndReceiver(Receiver):
         )
         posterior = frame_format.denoise(step.estimate)
         decided = Gaussian(posterior.mean, posterior.variance.mean(-1, keepdim=True))
+        decided = self._branches.shared(decided)
         return Iteration(
             chain=chain,
             samples=weighted(corrected, weights),
@@ -313,7 +329,7 @@ class FrontEndReceiver(Receiver):
             state = replace(state, channel=channel)
         return replace(
             state,
-            prior=prior,
+            prior=self._branches.shared(prior),
             decided=detected.decided,
             power=detected.power,
             cleaning=detected.cleaning,
@@ -322,7 +338,7 @@ class FrontEndReceiver(Receiver):
     def _has_settled(self, detected: Iteration, residual: Tensor) -> Tensor:
         relative = _STILL_SHARE * detected.decided.variance * (residual < _QUIET)
         allowed = _STILL / self.frame_format.size + relative
-        return (detected.movement < allowed)[:, 0]
+        return self._branches.all(detected.movement < allowed)[:, 0]
 
 
 def _prediction(

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from afdm_torch.hardware.device import Device
 from afdm_torch.link.observation import Knows, Observation
+from afdm_torch.phy.antennas import ONE_STREAM
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.receivers.base import Detection
 from afdm_torch.receivers.front_end.classical import ITERATIONS, FrontEndEM, FrontEndGenie
@@ -37,6 +38,7 @@ class RobustGenie(FrontEndGenie):
     """The limit: `FrontEndGenie`, told all that interference and compression did to the samples."""
 
     knows = FrontEndGenie.knows | Knows.INTERFERENCE
+    most_antennas = ONE_STREAM
 
     def receive(self, observation: Observation) -> Detection:
         assert observation.interference is not None

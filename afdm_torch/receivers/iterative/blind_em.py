@@ -10,8 +10,10 @@ from torch import Tensor
 from afdm_torch.hardware.mixer import circularity
 from afdm_torch.kernels.fusion.decorator import fused
 from afdm_torch.link.observation import Observation
+from afdm_torch.phy.antennas import ANY
 from afdm_torch.phy.frame_format import FrameFormat
-from afdm_torch.receivers.iterative.joint import Evidence, Guess, JointReceiver, Update
+from afdm_torch.receivers.iterative.evidence import Evidence, Guess, Update
+from afdm_torch.receivers.iterative.joint import JointReceiver
 from afdm_torch.receivers.iterative.vamp import ITERATIONS
 from afdm_torch.receivers.suppression.base import Suppressor
 from afdm_torch.solvers.least_squares import solve_definite
@@ -66,6 +68,7 @@ class BlindEM(JointReceiver):
     0.26
     """
 
+    most_antennas = ANY
     tuning = Tuning()
 
     def __init__(

@@ -11,6 +11,7 @@ from afdm_torch.channels.taps import AnyTaps, MixedTaps
 from afdm_torch.core.errors import check_flag, check_integer, check_number
 from afdm_torch.kernels.fusion.decorator import fused
 from afdm_torch.link.observation import Knows, Observation
+from afdm_torch.phy.antennas import ANY
 from afdm_torch.phy.constellation import Gaussian
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.samples import blend, energy, mean_energy
@@ -50,6 +51,7 @@ class VAMP(Receiver):
     """
 
     knows = Knows.EVERYTHING
+    most_antennas = ANY
 
     def __init__(
         self,
@@ -62,7 +64,7 @@ class VAMP(Receiver):
         super().__init__(frame_format)
         self.iterations = check_integer("iterations", iterations, 1, 1000)
         self.damping = check_number("damping", damping, 0, 0.99)
-        self.suppressor = check_suppressor(suppressor)
+        self.suppressor = check_suppressor(suppressor, frame_format)
         if not check_flag("told", told):
             self.knows = Knows.CHANNEL
 

@@ -8,8 +8,10 @@ from afdm_torch.channels.taps import MixedTaps
 from afdm_torch.core.errors import InputError
 from afdm_torch.hardware.mixer import IQImbalance, circularity
 from afdm_torch.link.observation import Knows, Observation
+from afdm_torch.phy.antennas import ANY
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.samples import energy
+from afdm_torch.receivers.antennas import check_antennas
 from afdm_torch.receivers.base import Detection, Receiver, channel_of
 from afdm_torch.receivers.equalisation import without_pilots
 from afdm_torch.receivers.linear.detectors import Detector, MMSEDetector
@@ -26,12 +28,14 @@ class Cascade(Receiver):
     """
 
     knows = Knows.EVERYTHING
+    most_antennas = ANY
 
     def __init__(self, frame_format: FrameFormat, detector: Detector | None = None) -> None:
         super().__init__(frame_format)
         self.detector = detector or MMSEDetector()
         if not isinstance(self.detector, Detector):
             raise InputError(f"must be a Detector, got {detector!r}", "detector")
+        check_antennas(self.detector, frame_format.antennas)
         self.detector.check_format(frame_format)
 
     def assumed_radios(
@@ -60,6 +64,7 @@ class CircularityCompensator(Cascade):
     """
 
     knows = Knows.CHANNEL
+    most_antennas = ANY
 
     def __init__(self, frame_format: FrameFormat) -> None:
         super().__init__(frame_format)

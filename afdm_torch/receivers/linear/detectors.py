@@ -11,6 +11,7 @@ from afdm_torch.channels.taps import Taps
 from afdm_torch.core.errors import check_integer
 from afdm_torch.core.rebuilding import Rebuildable
 from afdm_torch.hardware.mixer import IQImbalance
+from afdm_torch.phy.antennas import ANY
 from afdm_torch.phy.constellation import Gaussian
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.receivers.chunking import in_chunks
@@ -38,6 +39,8 @@ class Detector(nn.Module, Rebuildable):
 
 class MMSEDetector(Detector):
     """Eq. 29, then eq. 30. `per_symbol` is as for `MMSE`."""
+
+    most_antennas = ANY
 
     def __init__(self, per_symbol: bool | None = None) -> None:
         super().__init__()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from afdm_torch.channels.taps import MixedTaps
 from afdm_torch.link.observation import Knows, Observation
+from afdm_torch.phy.antennas import ANY
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.receivers.base import Detection, Receiver, channel_of
 from afdm_torch.receivers.equalisation import equalise, unbias, without_pilots
@@ -22,6 +23,8 @@ class MMSE(Receiver):
     >>> bool(((llrs > 0) == frames.bits).all())
     True
     """
+
+    most_antennas = ANY
 
     def __init__(self, frame_format: FrameFormat, per_symbol: bool | None = None) -> None:
         super().__init__(frame_format)

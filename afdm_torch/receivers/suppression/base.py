@@ -9,12 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from afdm_torch.channels.taps import AnyTaps, MixedTaps, Taps, times_rows
+from afdm_torch.channels.taps import AnyTaps, MixedTaps, Taps, has_antennas, times_rows
 from afdm_torch.core.errors import InputError, check_kind
 from afdm_torch.core.rebuilding import Rebuildable
 from afdm_torch.hardware.mixer import IQImbalance
 from afdm_torch.link.observation import Observation
 from afdm_torch.phy.constellation import Gaussian
+from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.samples import energy, scale
 from afdm_torch.phy.waveform import Waveform
 from afdm_torch.receivers.channel_estimation import ChannelEstimate
@@ -63,7 +64,8 @@ class Suppressor(nn.Module, Rebuildable):
     """A module that sits between two iterations of a receiver, and removes what it can.
 
     The receiver subtracts the correction, and divides each row of its taps and samples by that
-    sample's deviation. A subclass implements `forward`, and treats each frame on its own.
+    sample's deviation. A subclass implements `forward`, and treats each frame on its own. With
+    several receive antennas, each of them is a frame to it.
     """
 
     def forward(self, prediction: Prediction, state: Any) -> Suppression:
@@ -138,6 +140,8 @@ def predicted(
         observation.undo_rx(rx),
         taps.channel if isinstance(taps, MixedTaps) else taps,
     )
+    if has_antennas(channel):
+        channel = Taps(channel.direct[..., 0, :, :])
     units = (torch.full_like(samples, unit) for unit in (1, 1j))
     return Prediction(
         samples=samples,
@@ -166,8 +170,10 @@ def power_by_sample(channel: Taps) -> Tensor:
     return energy(channel.direct.detach()).sum(-2)
 
 
-def check_suppressor(suppressor: Any) -> Suppressor | None:
+def check_suppressor(suppressor: Any, frame_format: FrameFormat) -> Suppressor | None:
     """The argument `suppressor` of a receiver."""
     if suppressor is None:
         return None
+    if frame_format.antennas[0] > 1:
+        raise InputError("serves one transmit antenna, and any number that receive", "suppressor")
     return check_kind("suppressor", suppressor, Suppressor, "SparseSuppressor()")
