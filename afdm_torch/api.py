@@ -65,6 +65,8 @@ from afdm_torch.link.transmitter import Predistorter as Predistorter
 from afdm_torch.link.transmitter import Transmitter as Transmitter
 from afdm_torch.phy.antennas import Antennas as Antennas
 from afdm_torch.phy.coding import LDPC as LDPC
+from afdm_torch.phy.coding import Code as Code
+from afdm_torch.phy.coding import Decoding as Decoding
 from afdm_torch.phy.constellation import Constellation as Constellation
 from afdm_torch.phy.constellation import Gaussian as Gaussian
 from afdm_torch.phy.frame_format import FrameFormat as FrameFormat

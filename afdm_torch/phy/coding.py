@@ -1,37 +1,85 @@
-"""The 5G LDPC code, by way of Sionna."""
+"""The contract of a channel code, and the 5G LDPC code."""
 
 from __future__ import annotations
 
-import random
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import lru_cache
+from abc import ABC, abstractmethod
+from dataclasses import asdict, dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from afdm_torch.core.errors import InputError, check_integer, check_number
+from afdm_torch.core.describing import plain, settings_of
+from afdm_torch.core.errors import InputError, check_integer, check_kind, check_number
 from afdm_torch.core.seeding import seeded_generator, uniform
+from afdm_torch.core.tensors import constant
+from afdm_torch.phy.nr_ldpc import LiftedCode
 
-# Sionna's blocks keep state between calls, and evaluation runs batches in threads.
-_SIONNA_LOCK = threading.Lock()
-_PROBES, _SURE = 16, 20.0
+_PROBES, _MOST_ITERATIONS = 16, 1000
+# The largest LLR that is believed. It is less than a check can say, so one check can overrule it.
+_SURE = 16.0
 
 
 @dataclass(frozen=True)
-class LDPC:
-    """One 5G LDPC codeword in each frame, decoded by belief propagation."""
+class Decoding:
+    """What a decoder makes of each word."""
+
+    message: Tensor
+    """The message bits, uint8 `[..., k]`."""
+    llrs: Tensor
+    """The posterior ln P(1)/P(0) of the code bits in the order sent, `[..., n]`, finite."""
+    is_valid: Tensor
+    """Whether all checks hold, bool `[...]`. They do not for a word whose LLRs are all 0."""
+
+
+class Code(ABC):
+    """A channel code with one word of n bits in each frame, for a message of k bits.
+
+    A subclass implements `message_length`, `encode` and `soft_decode`, or `decode` in its place if
+    it has no soft output. Evaluation calls them from several threads at once.
+    """
+
+    @abstractmethod
+    def message_length(self, codeword_length: int) -> int:
+        """The message bits in a codeword."""
+
+    @abstractmethod
+    def encode(self, message: Tensor, codeword_length: int, bits_per_symbol: int) -> Tensor:
+        """Encode `[..., k]` bits to `[..., codeword_length]`, of the same dtype.
+
+        Each run of `bits_per_symbol` bits becomes one symbol, which an interleaver may heed.
+        """
+
+    def soft_decode(
+        self, llrs: Tensor, bits_per_symbol: int, iterations: int | None = None
+    ) -> Decoding:
+        """Decode `[..., n]` LLRs, ln P(1)/P(0). `iterations` overrides the code's own, if any."""
+        raise InputError(f"{type(self).__name__} has no soft output: it must implement soft_decode")
+
+    def decode(self, llrs: Tensor, bits_per_symbol: int) -> Tensor:
+        """Return the message bits, uint8 `[..., k]`."""
+        with torch.no_grad():
+            return self.soft_decode(llrs, bits_per_symbol).message
+
+    def describe(self) -> dict[str, Any]:
+        """The settings, as plain values: by default the name and the public attributes."""
+        return {"name": type(self).__name__} | settings_of(self)
+
+    def summary(self, codeword_length: int) -> str:
+        """The name and (n, k), for a caption."""
+        return f"{type(self).__name__} ({codeword_length}, {self.message_length(codeword_length)})"
+
+
+@dataclass(frozen=True)
+class LDPC(Code):
+    """One 5G LDPC codeword in each frame, decoded by layered belief propagation."""
 
     rate: float = 0.5
     iterations: int = 20
 
     def __post_init__(self) -> None:
         check_number("rate", self.rate, 0.2, 0.95)
-        check_integer("iterations", self.iterations, 1, 1000)
+        check_integer("iterations", self.iterations, 1, _MOST_ITERATIONS)
 
     def message_length(self, codeword_length: int) -> int:
         """The message bits in a codeword."""
@@ -39,49 +87,74 @@ class LDPC:
 
     def encode(self, message: Tensor, codeword_length: int, bits_per_symbol: int) -> Tensor:
         """Encode `[..., k]` bits to `[..., codeword_length]`, interleaved for the constellation."""
-        with _SIONNA_LOCK:
-            encoder, _ = _codec(self, codeword_length, bits_per_symbol)
-            return encoder(message.float().cpu()).to(message)
-
-    def decode(self, llrs: Tensor, bits_per_symbol: int) -> Tensor:
-        """Return the message bits, `[..., k]`."""
-        with _SIONNA_LOCK:
-            _, decoder = _codec(self, llrs.shape[-1], bits_per_symbol)
-            return decoder(llrs.float().cpu()).to(llrs.device, torch.uint8)
-
-
-@lru_cache(maxsize=8)
-def _codec(code: LDPC, length: int, bits_per_symbol: int) -> tuple[Any, Any]:
-    with _global_seeds_kept():
-        try:
-            from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
-        except ImportError:
-            raise InputError("LDPC needs Sionna: run pip install sionna-no-rt") from None
-    message_length = code.message_length(length)
-    try:
-        with torch.inference_mode(False):
-            encoder = LDPC5GEncoder(
-                message_length, length, num_bits_per_symbol=bits_per_symbol, device="cpu"
+        code, words = self._lifted(codeword_length, bits_per_symbol), _words("message", message)
+        if words.shape[1] != code.message_length:
+            raise InputError(
+                f"must have {code.message_length} bits for {self.summary(codeword_length)}, "
+                f"got {words.shape[1]}",
+                "message",
             )
-            decoder = LDPC5GDecoder(encoder, num_iter=int(code.iterations), device="cpu")
-    except ValueError as error:
-        raise InputError(f"5G has no ({length}, {message_length}) code: {error}") from None
+        if (words != words.bool()).any():
+            raise InputError("must hold only 0 and 1", "message")
+        return code.encode(words.detach()).to(message).view(*message.shape[:-1], len(code.sent))
+
+    def soft_decode(
+        self, llrs: Tensor, bits_per_symbol: int, iterations: int | None = None
+    ) -> Decoding:
+        """Run sum-product on `[..., n]` LLRs until a word's checks hold, or for `iterations`.
+
+        LLRs are clipped to ±16, and NaN counts as 0. Those of a valid word come back beyond ±16.
+        """
+        iterations = self.iterations if iterations is None else iterations
+        iterations = check_integer("iterations", iterations, 1, _MOST_ITERATIONS)
+        words, batch = _words("llrs", llrs), llrs.shape[:-1]
+        code = self._lifted(words.shape[1], bits_per_symbol)
+        words = words if words.dtype == torch.float64 else words.float()
+        priors = code.priors(words.nan_to_num().clamp(-_SURE, _SURE))
+        posteriors, is_valid = code.graph.propagate(priors, iterations)
+        message = (posteriors[:, : code.message_length] > 0).to(torch.uint8)
+        sent = posteriors.gather(1, code.sent.to(llrs.device).expand(words.shape))
+        # A word stops as soon as it is valid, when its beliefs have not yet grown to say so.
+        sent = torch.addcmul(sent, sent.sign(), _SURE * is_valid[:, None].to(sent))
+        return Decoding(
+            message.reshape(*batch, code.message_length),
+            sent.reshape(llrs.shape),
+            is_valid.reshape(batch),
+        )
+
+    def describe(self) -> dict[str, Any]:
+        """The rate and the iterations. Stored runs know this code by them, without a name."""
+        return plain(asdict(self))
+
+    def summary(self, codeword_length: int) -> str:
+        """As in "5G LDPC (1024, 768)"."""
+        return f"5G LDPC ({codeword_length}, {self.message_length(codeword_length)})"
+
+    def _lifted(self, length: int, bits_per_symbol: int) -> LiftedCode:
+        length = check_integer("codeword_length", length, 1, 2**31)
+        bits_per_symbol = check_integer("bits_per_symbol", bits_per_symbol, 1, 2**31)
+        return _usable(length, self.message_length(length), bits_per_symbol, int(self.iterations))
+
+
+@constant
+def _usable(length: int, message_length: int, bits_per_symbol: int, iterations: int) -> LiftedCode:
+    code = LiftedCode(length, message_length, bits_per_symbol)
     # The first message bits are never sent, and too few checks or iterations cannot restore them.
     message = uniform(_PROBES, message_length, generator=seeded_generator(0, "probe")).round()
-    with torch.inference_mode(False), torch.no_grad():
-        if not torch.equal(decoder(_SURE * (2 * encoder(message) - 1)), message):
-            raise InputError(
-                f"the 5G ({length}, {message_length}) code cannot decode even perfect LLRs in "
-                f"{code.iterations} iterations; lower the rate, or raise waveform.size"
-            )
-    return encoder, decoder
+    priors = code.priors(_SURE * (2.0 * code.encode(message) - 1))
+    posteriors, _ = code.graph.propagate_in_torch(priors, iterations)
+    if not torch.equal(posteriors[:, :message_length] > 0, message.bool()):
+        raise InputError(
+            f"the 5G ({length}, {message_length}) code cannot decode even perfect LLRs in "
+            f"{iterations} iterations; lower the rate, or raise waveform.size"
+        )
+    return code
 
 
-@contextmanager
-def _global_seeds_kept() -> Iterator[None]:
-    """Importing Sionna reseeds the global generators."""
-    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
-    with torch.random.fork_rng():
-        yield
-    random.setstate(python_state)
-    np.random.set_state(numpy_state)  # noqa: NPY002
+def _words(key: str, values: Tensor) -> Tensor:
+    """With one leading dimension."""
+    check_kind(key, values, Tensor, "torch.zeros(8, 128)")
+    if values.is_complex() or not values.ndim or not values.shape[-1]:
+        found = f"{values.dtype} {list(values.shape)}"
+        raise InputError(f"must be real, with a word's bits last; got {found}", key)
+    return values.reshape(-1, values.shape[-1])

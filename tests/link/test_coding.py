@@ -1,5 +1,8 @@
+import json
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -46,11 +49,11 @@ def test_importing_sionna_leaves_the_global_generator_alone():
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-@pytest.mark.parametrize(("size", "rate"), [(32, 0.93), (128, 0.95)])
-def test_a_code_that_cannot_decode_perfect_llrs_is_refused(size, rate):
+@pytest.mark.parametrize(("size", "code"), [(32, LDPC(0.93)), (128, LDPC(0.95, iterations=8))])
+def test_a_code_that_cannot_decode_perfect_llrs_is_refused(size, code):
     pytest.importorskip("sionna")
     with pytest.raises(InputError, match=r"code: .*cannot decode even perfect LLRs"):
-        Link(AFDM(size), code=LDPC(rate))
+        Link(AFDM(size), code=code)
 
 
 def test_8psk_carries_a_code():
@@ -58,3 +61,22 @@ def test_8psk_carries_a_code():
     link = Link(modulation="8psk", code=LDPC())
     results = evaluate(link, {"vamp": VAMP(link.frame_format)}, 40, stop=StopRule(max_frames=8))
     assert (results.points[0].bits, results.points[0].bit_errors) == (8 * 96, 0)
+
+
+def test_a_run_that_sionna_decoded_resumes(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[1] / "fixtures/coded_1f87d6f", tmp_path / "run")
+    stored = json.loads((folder / "state.json").read_text())
+    before = stored["points"][0]["whole"]
+
+    def resume(code, frames):
+        link, stop = Link(code=code), StopRule(max_frames=frames, precision=0)
+        receivers = {"mmse": MMSE(link.frame_format)}
+        return evaluate(link, receivers, 10, stop=stop, output_dir=folder).points[0]
+
+    assert LDPC().describe() == stored["identity"]["code"] == {"rate": 0.5, "iterations": 20}
+    assert resume(LDPC(), before["frames"]).bit_errors == before["bit_errors"]
+    extended = resume(LDPC(), before["frames"] + 200)
+    assert extended.frames == before["frames"] + 200
+    assert 0 < extended.frame_errors - before["frame_errors"] < 30
+    with pytest.raises(InputError, match="iterations was 20, is 5"):
+        resume(LDPC(iterations=5), before["frames"])
