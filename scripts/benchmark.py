@@ -240,6 +240,52 @@ def iterative(options: argparse.Namespace) -> None:
         show_ratios({"Sionna EP over vamp": (times["Sionna EP"], times["vamp"])})
 
 
+def decoder_row(length: int, rate: float, snr_db: float) -> dict[str, float]:
+    """Both decoders on the same LLRs of BPSK in white noise, in the batches that suit each."""
+    from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+
+    code, words, few = afdm.LDPC(rate), 512, 32
+    size, generator = code.message_length(length), afdm.seeded_generator(0, "benchmark")
+    encoder = LDPC5GEncoder(size, length, num_bits_per_symbol=1, device="cpu")
+    theirs = LDPC5GDecoder(encoder, num_iter=code.iterations, device="cpu")
+    message = torch.randint(2, (words, size), generator=generator).float()
+    bits, variance = code.encode(message, length, 1), 10 ** (-snr_db / 10) / 2
+    assert torch.equal(bits, encoder(message))
+    noise = variance**0.5 * torch.randn(bits.shape, generator=generator)
+    llrs = 2 * (2 * bits - 1 + noise) / variance
+    decoded = {
+        "LDPC": code.decode(llrs, 1),
+        "Sionna": torch.cat([theirs(part) for part in llrs.split(few)]),
+    }
+    lost = {name: (one != message).any(-1).sum().item() for name, one in decoded.items()}
+    assert lost["LDPC"] <= lost["Sionna"], lost
+    ours: Contender = (lambda: code.decode(llrs, 1), words)
+    every_core = race({"LDPC, all threads": ours})
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    times = race({"LDPC": ours, "Sionna": (lambda: theirs(llrs[:few]), few)})
+    torch.set_num_threads(threads)
+    rates = {f"BLER of {name}": count / words for name, count in lost.items()}
+    return rates | times | {"ratio": times["Sionna"] / times["LDPC"]} | every_core
+
+
+def decoder(options: argparse.Namespace) -> None:
+    if not HAS_SIONNA:
+        return
+    cases = [(1024, 0.75, 1.7), (1024, 0.75, -2.0), (128, 0.5, -0.5), (128, 0.5, -7.0)]
+    rows = {f"{n} bits, rate {rate}, {snr} dB": decoder_row(n, rate, snr) for n, rate, snr in cases}
+    show("µs per word, on one thread unless it says otherwise", "code", rows)
+
+    def point(code: afdm.LDPC | None) -> Contender:
+        link = afdm.Link(afdm.AFDM(256), "16qam", radios=afdm.Radios.paper(), code=code)
+        contender = whole_chain(link, afdm.VAMP(link.frame_format), 2**19)
+        contender[0]()  # compiles the kernels
+        return contender
+
+    times = race({"coded": point(afdm.LDPC(0.75)), "uncoded": point(None)})
+    show_ratios({"coded over uncoded point, vamp": (times["coded"], times["uncoded"])})
+
+
 def memory(options: argparse.Namespace) -> None:
     runs = [
         "receivers=[cascade] stop.max_frames=10000",
@@ -336,7 +382,7 @@ def checkout_at(text: str) -> Path:
 def main() -> None:
     parts = {
         part.__name__: part
-        for part in (tasks, profile, sizes, delays, gradient, iterative, start_up, memory)
+        for part in (tasks, profile, sizes, delays, gradient, iterative, decoder, start_up, memory)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
