@@ -112,6 +112,7 @@ from afdm_torch.receivers.suppression.blanking import Blanking as Blanking
 from afdm_torch.receivers.suppression.sparse import SparseSuppressor as SparseSuppressor
 from afdm_torch.sdr.bursts.burst import Burst as Burst
 from afdm_torch.sdr.bursts.detection import find_copies as find_copies
+from afdm_torch.sdr.bursts.payload import Payload as Payload
 from afdm_torch.sdr.bursts.reception import Reception as Reception
 from afdm_torch.sdr.bursts.reception import receive_burst as receive_burst
 from afdm_torch.sdr.measured_amplifier import MeasuredAmplifier as MeasuredAmplifier

@@ -239,7 +239,7 @@ def test_a_version_1_description_still_gives_its_samples(tmp_path):
     stored = np.fromfile(folder / "burst.cs8", np.int8).reshape(-1, 2) @ [1, 1j] / 128
     assert burst.samples == pytest.approx(stored, abs=0.006)
     assert a.receive_burst(burst, folder / "burst.cs8").evm_db < -30
-    np.savez(tmp_path / "newer.npz", **{**np.load(folder / "description.npz"), "burst_version": 2})
+    np.savez(tmp_path / "newer.npz", **{**np.load(folder / "description.npz"), "burst_version": 3})
     with pytest.raises(a.InputError, match="upgrade afdm_torch"):
         a.Burst.load(tmp_path / "newer.npz")
 

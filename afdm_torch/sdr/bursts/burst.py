@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -40,11 +40,13 @@ from afdm_torch.phy.pilots import PilotLayout, Pilots
 from afdm_torch.phy.waveform import Waveform
 from afdm_torch.phy.waveforms import AFDM
 from afdm_torch.receivers.channel_estimation import ChannelEstimator
+from afdm_torch.sdr.bursts.framing import MAX_BYTES, MAX_FRAMES, OVERHEAD, Framing
 from afdm_torch.sdr.bursts.layout import Layout
+from afdm_torch.sdr.bursts.payload import in_words
 from afdm_torch.sdr.bursts.pulse import ROLLOFF, SPILL, shaped
 from afdm_torch.sdr.bursts.stream import as_recording
 
-BURST_VERSION = 1
+BURST_VERSION = 2
 DESCRIPTION = "description.npz"
 _MAX_SAMPLES, _MAX_OVERSAMPLING = 2**23, 64
 # Of full scale. A radio's interpolation filter overshoots the samples.
@@ -55,7 +57,7 @@ _DOPPLER_SLACK = 2
 
 @dataclass(frozen=True, eq=False)
 class Burst:
-    """Frames with pilots and known bits, between the signals that synchronise them.
+    """Frames with pilots and known bits or a payload, between the signals that synchronise them.
 
     `Burst.draw` makes one, `save` writes it for a radio, and `Burst.load` reads it back.
 
@@ -66,12 +68,18 @@ class Burst:
 
     frame_format: FrameFormat
     bits: np.ndarray
-    """`[frames, bits_per_frame]`."""
+    """The known bits, `[frames, bits_per_frame]`. They are not sent if there is a `payload`."""
     sample_rate: float
     oversampling: int
     marker_seed: str
     code: LDPC | None = None
     message: np.ndarray | None = None
+    payload: bytes | None = field(default=None, repr=False)
+    """What the frames carry instead, in as many bursts in a row as it takes."""
+
+    def __post_init__(self) -> None:
+        if self.payload is not None:
+            _check_payload(self, check_kind("payload", self.payload, bytes, "path.read_bytes()"))
 
     @classmethod
     def draw(
@@ -86,11 +94,12 @@ class Burst:
         pilots: Pilots | None = None,
         code: LDPC | None = None,
         seed: int = 0,
+        payload: bytes | None = None,
     ) -> Burst:
         """Draw the bits of a burst, by default in AFDM frames of 256.
 
         Pilots and prefix cover the filters and the `max_delay` and `max_doppler` of `channel`: by
-        default 2 symbols, and no motion.
+        default 2 symbols, and no motion. A `payload` is sent in place of the drawn bits.
         """
         waveform = check_kind("waveform", waveform or AFDM(256), Waveform, "OFDM(256)")
         channel = channel or DoublySelectiveChannel(max_doppler=0)
@@ -125,6 +134,7 @@ class Burst:
             hashlib.sha256(settings.encode()).hexdigest()[:16],
             code,
             None if drawn.message is None else drawn.message.numpy().astype(bool),
+            payload,
         )
 
     @classmethod
@@ -157,6 +167,7 @@ class Burst:
             archive.read_word("marker_seed"),
             code,
             None if code is None else archive.read("message"),
+            archive.read("payload").tobytes() if "payload" in archive.classes else None,
         )
 
     def save(self, folder: str | Path, format: str = "cf32") -> Path:
@@ -166,11 +177,14 @@ class Burst:
         for file in (folder / DESCRIPTION, *(sigmf_pair(path) if name == "sigmf" else [path])):
             check_absent(file)
         description = self.fields() | {
-            "burst_version": BURST_VERSION,
+            # The oldest version that holds it, so that earlier releases read what they can.
+            "burst_version": 1 if self.payload is None else BURST_VERSION,
             "sample_rate": self.sample_rate,
             "oversampling": self.oversampling,
             "marker_seed": self.marker_seed,
         }
+        if self.payload is not None:
+            description["payload"] = np.frombuffer(self.payload, np.uint8)
         source = replace(as_recording(self.samples), sample_rate=self.sample_rate)
         parts = np.split(self.samples, range(CHUNK, len(self.samples), CHUNK))
         Destination(path, source).write(np.stack([part.real, part.imag]) for part in parts)
@@ -178,7 +192,7 @@ class Burst:
         return path
 
     def fields(self, copies: int = 1) -> dict[str, Any]:
-        """What a file of frames states of some copies of the burst, beside what was received."""
+        """What a file of frames states of some copies with the known bits, beside the samples."""
         labels = {"bits": self.bits, "message": self.message}
         return format_fields(self.frame_format, self.code) | {
             name: np.tile(one, (copies, 1)) for name, one in labels.items() if one is not None
@@ -187,11 +201,16 @@ class Burst:
     @cached_property
     def samples(self) -> np.ndarray:
         """What the radio plays: complex, with a peak of 0.8."""
-        waveform = self.frame_format.waveform
+        waveform, layout, bits = self.frame_format.waveform, self.layout, self.bits
+        if self.payload is not None:
+            framing = framing_of(self)
+            layout = replace(layout, marker_seed=framing.marker_seed)
+            bits = framing.encode(self.payload).bits
         with torch.no_grad():
-            symbols = self.frame_format.symbols(torch.from_numpy(self.bits.astype(np.uint8)))
-            frames = waveform.add_prefix(waveform.modulate(symbols), self.layout.prefix)
-        samples = shaped(self.layout.around(frames.numpy()), self.oversampling)
+            symbols = self.frame_format.symbols(torch.from_numpy(bits.astype(np.uint8)))
+            frames = waveform.add_prefix(waveform.modulate(symbols), layout.prefix)
+        bursts = [layout.around(part.numpy()) for part in frames.split(layout.frames)]
+        samples = shaped(np.concatenate(bursts), self.oversampling)
         return samples * (_PEAK / np.abs(samples).max())
 
     @cached_property
@@ -223,13 +242,15 @@ class Burst:
 
     @property
     def duration(self) -> float:
-        """In seconds."""
-        return self.layout.length / self.symbol_rate
+        """Of the `samples`, in seconds."""
+        bursts = 1 if self.payload is None else framing_of(self).bursts(len(self.payload))
+        return bursts * self.layout.length / self.symbol_rate
 
     def summary(self) -> str:
         """A few lines for people, with the bandwidth, the duration and the PAPR."""
         frame_format, power = self.frame_format, np.abs(self.samples) ** 2
-        active = power[self.layout.frame_starts[0] * self.oversampling :]
+        bursts = power.reshape(-1, self.layout.length * self.oversampling)
+        active = bursts[:, self.layout.frame_starts[0] * self.oversampling :]
         return (
             f"{len(self.bits):,} frames of {waveform_in_words(frame_format.waveform)}, "
             f"{frame_format.constellation.name.upper()}, with {frame_format.data_symbols} data "
@@ -239,7 +260,48 @@ class Burst:
             f"  duration   {self.duration * 1e3:.2f} ms\n"
             f"  PAPR       {10 * math.log10(power.max() / active.mean()):.1f} dB, "
             f"with the peak at {_PEAK:g} of full scale"
+        ) + ("" if self.payload is None else _payload_summary(self, self.payload))
+
+
+def framing_of(burst: Burst) -> Framing:
+    """How bursts of this format carry any payload."""
+    return Framing(burst.frame_format, burst.code, len(burst.bits))
+
+
+def payload_seeds(burst: Burst) -> list[str]:
+    """Of the markers that announce a payload, if the frames have room for one."""
+    framing = framing_of(burst)
+    return [framing.marker_seed] if framing.piece_size > 0 else []
+
+
+def _check_payload(burst: Burst, payload: bytes) -> None:
+    framing = framing_of(burst)
+    if framing.piece_size < 1:
+        raise InputError(
+            f"a frame carries {framing.message_length} bits, but a header, a checksum and one byte "
+            f"need {8 * (OVERHEAD + 1)}; raise waveform.size, the modulation or the code's rate",
+            "payload",
         )
+    check_integer("frames", framing.frames, 1, MAX_FRAMES)
+    fitting = max(1, _MAX_SAMPLES // (burst.oversampling * burst.layout.length))
+    frames = min(fitting, MAX_FRAMES // framing.frames) * framing.frames
+    if len(payload) > (most := min(frames * framing.piece_size, MAX_BYTES)):
+        raise InputError(
+            f"is too long: these settings carry up to {most:,} bytes; split it, or raise "
+            "waveform.size or the modulation",
+            "payload",
+        )
+
+
+def _payload_summary(burst: Burst, payload: bytes) -> str:
+    framing = framing_of(burst)
+    bursts = framing.bursts(len(payload))
+    # A recording that starts in mid-burst loses that burst, and meets it again a loop later.
+    needed = burst.duration * (bursts + 1) / bursts
+    return (
+        f"\n  payload    {in_words(payload)}, {framing.piece_size:,} bytes a frame\n"
+        f"  bursts     {bursts:,}; loop the file, and record over {math.ceil(needed * 1e3):,} ms"
+    )
 
 
 def _checked_rates(sample_rate: object, oversampling: object) -> tuple[float, int]:

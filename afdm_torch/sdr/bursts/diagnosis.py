@@ -9,10 +9,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from afdm_torch.io.formats.recording import Recording
-from afdm_torch.sdr.bursts.burst import Burst
+from afdm_torch.sdr.bursts.burst import Burst, payload_seeds
 from afdm_torch.sdr.bursts.layout import CHIRP
 from afdm_torch.sdr.bursts.stream import Stream, as_recording
-from afdm_torch.sdr.bursts.synchronisation import CERTAIN, Failure, Fault, Synchroniser, Timing
+from afdm_torch.sdr.bursts.synchronisation import Failure, Fault, Synchroniser, Timing
 
 _LISTED_GAPS = 3
 # Window lengths in chirps. Together they reach from about 0.4 to 12 times the assumed rate.
@@ -55,17 +55,19 @@ def about_absence(
 ) -> str:
     """Why a recording that is read rightly holds no whole copy."""
     faults, lasts = {one.fault for one in failures}, recording.samples / rate
+    duration = burst.layout.length / burst.symbol_rate
     if gaps := about_gaps(failures):
         return f"no whole copy, because of {gaps}"
     if Fault.FOREIGN in faults:
         return (
             "a preamble is there, but not this burst's markers: it is another burst, or the "
-            f"carrier offset is beyond max_offset={max_offset:g} Hz"
+            f"carrier offset is beyond max_offset={max_offset:g} Hz. For a payload, both ends need "
+            "the same frames, waveform, modulation, code and channel"
         )
-    if Fault.CUT in faults or lasts < burst.duration:
+    if Fault.CUT in faults or lasts < duration:
         return (
             f"no whole copy: the recording lasts {lasts * 1e3:.4g} ms and cuts the burst of "
-            f"{burst.duration * 1e3:.4g} ms short; loop the burst, and record at least twice that"
+            f"{duration * 1e3:.4g} ms short; loop the burst, and record at least twice that"
         )
     return (
         f"no burst in {recording.samples:,} samples ({lasts:.3g} s); check that the transmitter "
@@ -86,7 +88,8 @@ def about_misreading(
         return None
     found, is_swapped = rough
     # Echoes blur the chirp's slope, but the markers of a whole copy give the rate to a few ppm.
-    results = Synchroniser(burst.layout, found, max_offset, burst.max_doppler).search(
+    seeds = payload_seeds(burst)
+    results = Synchroniser(burst.layout, found, max_offset, burst.max_doppler, seeds).search(
         Stream(recording, swap_iq != is_swapped)
     )
     timing = next((one for one in results if isinstance(one, Timing)), None)
@@ -114,12 +117,12 @@ def _reading(
             continue
         piece, trials = as_recording(tone.samples), []
         for trial in guess * (1 + _RATE_ERRORS):
-            synchroniser = Synchroniser(burst.layout, trial, max_offset, 0)
+            synchroniser = Synchroniser(burst.layout, trial, max_offset, 0, payload_seeds(burst))
             matches = synchroniser.detector.search(Stream(piece, is_swapped))
             trials += [(match, trial, synchroniser) for match in matches]
         if trials:
             match, trial, synchroniser = max(trials, key=lambda one: one[0].score)
-            if synchroniser.first_marker(Stream(piece, is_swapped), match).strength > CERTAIN:
+            if synchroniser.has_first_marker(Stream(piece, is_swapped), match):
                 return float(trial), is_swapped
     return None
 

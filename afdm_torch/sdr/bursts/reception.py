@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
@@ -14,12 +14,18 @@ import torch
 from afdm_torch.core.errors import InputError, check_flag, check_integer, check_kind, check_number
 from afdm_torch.io.formats.archive import check_new_archive, write_archive
 from afdm_torch.io.formats.recording import Encoding, Recording
+from afdm_torch.io.frames.export import format_fields
 from afdm_torch.io.frames.fields import MAX_VALUES
-from afdm_torch.link.observation import Observation
+from afdm_torch.receivers.base import Receiver
+from afdm_torch.receivers.front_end.classical import FrontEndEM
 from afdm_torch.receivers.linear.mmse import MMSE
-from afdm_torch.sdr.bursts.burst import Burst
+from afdm_torch.sdr.bursts.burst import Burst, payload_seeds
+from afdm_torch.sdr.bursts.copies import Copy, observation_of
+from afdm_torch.sdr.bursts.decoding import checked_receiver, detect_copies
 from afdm_torch.sdr.bursts.diagnosis import about_absence, about_gaps, about_misreading
+from afdm_torch.sdr.bursts.framing import Labels
 from afdm_torch.sdr.bursts.layout import SILENCE
+from afdm_torch.sdr.bursts.payload import Payload
 from afdm_torch.sdr.bursts.pulse import REACH, matched
 from afdm_torch.sdr.bursts.stream import Samples, Stream, as_recording
 from afdm_torch.sdr.bursts.synchronisation import Failure, Fault, Synchroniser, Timing
@@ -36,28 +42,6 @@ _LARGEST_DRIFT_PPM = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Copy:
-    """One whole copy of the burst in a recording."""
-
-    start: float
-    """Its first sample, to within the channel's delay spread."""
-    offset_hz: float
-    """Positive if the signal lies above the receiver's centre frequency."""
-    drift_ppm: float
-    """Positive if the receiver's clock is the faster one."""
-    level_db: float
-    """The signal's power over full scale."""
-    dc: complex
-    """Over the signal's amplitude."""
-    snr_db: float
-    clipped_fraction: float
-    samples: np.ndarray
-    """The frames with their prefixes, without DC and at unit power, `[frames, prefix + N]`."""
-    known_offset: float
-    """The offset as a file of frames states it."""
-
-
-@dataclass(frozen=True, eq=False)
 class Reception:
     """The whole copies of a burst that `receive_burst` found."""
 
@@ -69,39 +53,47 @@ class Reception:
     left_out: list[int]
     """A sample in each copy that is cut short or has a gap."""
     warnings: list[str]
+    payloads: list[Payload] = field(default_factory=list)
+    """Each that has an intact frame in the recording, with the complete ones first."""
 
     @property
     def snr_db(self) -> float:
         """The median of the copies."""
         return float(np.median([copy.snr_db for copy in self.copies]))
 
+    @property
+    def ber(self) -> float | None:
+        """The receiver's, ahead of any decoder, in the copies whose bits are known; or None."""
+        errors = [copy.bit_errors for copy in self.copies if copy.bit_errors is not None]
+        return float(np.mean(errors) / self.burst.bits.size) if errors else None
+
     @cached_property
-    def equalised(self) -> tuple[np.ndarray, np.ndarray]:
-        """Data symbols of frames from all over the recording: behind plain MMSE, and as sent."""
+    def equalised(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """Data symbols of frames from all over the recording: behind plain MMSE, and as sent.
+
+        They come from the copies whose bits are known. If there are none, the second is None.
+        """
         frame_format, frames = self.burst.frame_format, len(self.burst.bits)
-        count = min(frames * len(self.copies), max(1, _EQUALISED_SYMBOLS // frame_format.size))
-        copies = [self.copies[index * len(self.copies) // count] for index in range(count)]
-        rows = np.arange(count) % frames
-        samples = np.stack([copy.samples[row] for copy, row in zip(copies, rows, strict=True)])
-        observation = Observation(
-            torch.from_numpy(samples[:, -frame_format.size :]),
-            torch.tensor([[10 ** (-copy.snr_db / 10)] for copy in copies], dtype=torch.float32),
-            known_offset=torch.tensor([[copy.known_offset] for copy in copies]),
-        )
+        copies = [copy for copy in self.copies if copy.sent] or self.copies
+        count = min(frames * len(copies), max(1, _EQUALISED_SYMBOLS // frame_format.size))
+        picked = [(copies[index * len(copies) // count], index % frames) for index in range(count)]
         with torch.no_grad():
-            detected = MMSE(frame_format).detect(observation).symbols
-            sent = frame_format.symbols(torch.from_numpy(self.burst.bits[rows].astype(np.uint8)))
-        assert detected is not None
-        return frame_format.data(detected).numpy(), frame_format.data(sent).numpy()
+            detected = MMSE(frame_format).detect(observation_of(picked, frame_format.size)).symbols
+            assert detected is not None
+            sent = None
+            if bits := [copy.sent.bits[row] for copy, row in picked if copy.sent]:
+                labels = torch.from_numpy(np.stack(bits).astype(np.uint8))
+                sent = frame_format.data(frame_format.symbols(labels)).numpy()
+        return frame_format.data(detected).numpy(), sent
 
     @property
-    def evm_db(self) -> float:
-        """The error of the `equalised` symbols, in which the imbalance still counts."""
+    def evm_db(self) -> float | None:
+        """The error of the `equalised` symbols, in which the imbalance still counts; or None."""
         detected, sent = self.equalised
-        return 10 * math.log10(np.mean(np.abs(detected - sent) ** 2))
+        return None if sent is None else 10 * math.log10(np.mean(np.abs(detected - sent) ** 2))
 
     def save_frames(self, path: str | Path) -> Path:
-        """Write a new `.npz` or `.mat` file for `FrameFile`."""
+        """Write a new `.npz` or `.mat` file for `FrameFile`, with bits if all are known."""
         path = Path(path).expanduser()
         check_new_archive(path)
         snrs, offsets = np.repeat(
@@ -116,8 +108,12 @@ class Reception:
             # One recording is one point of an evaluation.
             "snr_db": round(self.snr_db, 1),
         }
+        if len(sent := [copy.sent for copy in self.copies if copy.sent]) == len(self.copies):
+            received["bits"] = np.concatenate([one.bits for one in sent])
+            if messages := [one.message for one in sent if one.message is not None]:
+                received["message"] = np.concatenate(messages)
         path.parent.mkdir(parents=True, exist_ok=True)
-        write_archive(path, self.burst.fields(len(self.copies)) | received)
+        write_archive(path, format_fields(self.burst.frame_format, self.burst.code) | received)
         return path
 
 
@@ -125,6 +121,7 @@ def receive_burst(
     burst: Burst,
     recording: Samples,
     *,
+    receiver: Receiver | str | Path | None = None,
     sample_rate: float | None = None,
     max_offset: float | None = None,
     swap_iq: bool = False,
@@ -140,13 +137,21 @@ def receive_burst(
     default 8% of the symbol rate. The search ends with the copy that reaches `max_frames`. The
     last four arguments say how to read a file. Without a whole copy, the error names the cause.
 
+    Any payload in the burst's format is read too, whatever `burst` itself carries. `receiver`
+    detects the frames, and may be a shipped model's name or a checkpoint. By default `FrontEndEM`
+    detects a payload, and nothing detects known bits.
+
     >>> burst = Burst.draw(frames=4)
     >>> tone = np.exp(2j * np.pi * 50e3 / 2e6 * np.arange(2 * len(burst.samples)))
     >>> reception = receive_burst(burst, np.tile(burst.samples, 2) * tone)
     >>> [round(copy.offset_hz, -2) for copy in reception.copies]
     [50000.0, 50000.0]
+    >>> receive_burst(burst, Burst.draw(frames=4, payload=b"hello").samples).payloads[0].data
+    b'hello'
     """
     check_kind("burst", burst, Burst, 'Burst.load("tx")')
+    if receiver is not None:
+        receiver = checked_receiver(receiver, burst)
     source = as_recording(
         recording,
         file_format=format,
@@ -162,7 +167,8 @@ def receive_burst(
     spacing, widest = rate / symbol_rate, max_offset / symbol_rate
     stream = Stream(source, check_flag("swap_iq", swap_iq))
     copies, failures, notes = list[Copy](), list[Failure](), list(source.warnings)
-    for found in Synchroniser(burst.layout, spacing, widest, burst.max_doppler).search(stream):
+    finder = Synchroniser(burst.layout, spacing, widest, burst.max_doppler, payload_seeds(burst))
+    for found in finder.search(stream):
         if isinstance(found, Failure):
             failures.append(found)
         elif len(copies) < wanted:
@@ -175,11 +181,14 @@ def receive_burst(
         reason = about_misreading(burst, source, swap_iq, rate, widest)
         reason = reason or about_absence(burst, source, failures, rate, max_offset)
         raise InputError(f"{source.path}: {reason}")
+    payloads = list[Payload]()
+    if receiver is not None or any(copy.has_payload for copy in copies):
+        copies, payloads = detect_copies(burst, copies, receiver or FrontEndEM(burst.frame_format))
     notes += filter(None, [about_gaps(failures), *_about_copies(burst, copies, rate)])
     for note in notes:
         warnings.warn(f"{source.path}: {note}", stacklevel=2)
     left_out = [one.first for one in failures if one.fault is not Fault.FOREIGN]
-    return Reception(burst, copies, rate, source.samples, left_out, notes)
+    return Reception(burst, copies, rate, source.samples, left_out, notes, payloads)
 
 
 def _rate(burst: Burst, recording: Recording, stated: float | None) -> float:
@@ -228,6 +237,7 @@ def cut(burst: Burst, stream: Stream, timing: Timing, rate: float, encoding: Enc
     )
     peaks = Peaks()
     peaks.add(np.stack([recorded.real, recorded.imag]))
+    has_payload = timing.marker_seed in payload_seeds(burst)
     return Copy(
         start=start,
         offset_hz=timing.offset * rate / timing.spacing,
@@ -238,6 +248,8 @@ def cut(burst: Burst, stream: Stream, timing: Timing, rate: float, encoding: Enc
         clipped_fraction=peaks.clipped_fraction(encoding),
         samples=(frames / math.sqrt(level)).astype(np.complex64),
         known_offset=-timing.offset * layout.size,
+        has_payload=has_payload,
+        sent=None if has_payload else Labels(burst.bits, burst.message),
     )
 
 
@@ -248,6 +260,10 @@ def _about_copies(burst: Burst, copies: list[Copy], rate: float) -> list[str]:
         warnings.append(
             f"heavy clipping: {clipped:.1%} of the burst's I and Q values are at the converter's "
             "limits; lower the receiver's gain"
+        )
+    if lost := sum(copy.has_payload and not copy.intact_frames for copy in copies):
+        warnings.append(
+            f"no frame of a payload passes its checksum in {lost:,} of {len(copies):,} copies"
         )
     drift = float(np.median([copy.drift_ppm for copy in copies]))
     # In a short burst, fading alone can look like this much.

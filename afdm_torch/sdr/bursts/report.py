@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from afdm_torch.sdr.bursts.payload import in_words, missing_in_words
 from afdm_torch.sdr.bursts.reception import Reception
 
-REPORT_VERSION = 1
+REPORT_VERSION = 2
 _MEASURES = ("start", "offset_hz", "drift_ppm", "level_db", "snr_db", "clipped_fraction")
 _SHOWN_SYMBOLS = 8000
 # Each panel's field, label, divisor and smallest span, which keeps jitter from filling it.
@@ -21,18 +22,36 @@ _PANELS = (
 )
 
 
-def as_dict(reception: Reception) -> dict[str, Any]:
-    """Plain values, with one entry for each copy."""
+def payload_names(reception: Reception) -> list[str]:
+    """A file's name for each payload. Only a complete one is ever `payload.bin`."""
+    return [
+        f"payload{f'.{number}' * (number > 1)}{'.incomplete' * bool(payload.missing)}.bin"
+        for number, payload in enumerate(reception.payloads, 1)
+    ]
+
+
+def as_dict(reception: Reception, receiver: str | None = None) -> dict[str, Any]:
+    """Plain values, with one entry for each copy and each payload."""
+    has_payload = any(copy.has_payload for copy in reception.copies)
     return {
-        "format_version": REPORT_VERSION,
+        # Version 1 promises a number for the EVM.
+        "format_version": REPORT_VERSION if has_payload else 1,
         "samples": reception.recorded_samples,
         "sample_rate_hz": reception.sample_rate,
         "frames": len(reception.copies) * len(reception.burst.bits),
         "snr_db": reception.snr_db,
         "evm_db": reception.evm_db,
+        "receiver": receiver,
+        "ber": reception.ber,
+        "frames_with_known_bits": _known_frames(reception),
+        "payloads": [
+            {"file": name, "bytes": len(payload.partial), "missing": payload.missing}
+            for name, payload in zip(payload_names(reception), reception.payloads, strict=True)
+        ],
         "copies": [
             {name: float(getattr(copy, name)) for name in _MEASURES}
             | {"dc_i": copy.dc.real, "dc_q": copy.dc.imag}
+            | ({"intact_frames": copy.intact_frames} if copy.has_payload else {})
             for copy in reception.copies
         ],
         "left_out": reception.left_out,
@@ -40,9 +59,9 @@ def as_dict(reception: Reception) -> dict[str, Any]:
     }
 
 
-def as_text(reception: Reception) -> str:
+def as_text(reception: Reception, receiver: str | None = None) -> str:
     """The median of each measure, with its range over the copies."""
-    copies, evm_db = reception.copies, reception.evm_db
+    copies = reception.copies
 
     def row(label: str, name: str, style: str, unit: str) -> str:
         low, middle, high = np.quantile([getattr(copy, name) for copy in copies], [0, 0.5, 1])
@@ -59,9 +78,43 @@ def as_text(reception: Reception) -> str:
             row("drift", "drift_ppm", "+.1f", "ppm"),
             row("level", "level_db", ".1f", "dBFS"),
             row("SNR", "snr_db", ".1f", "dB"),
-            f"  EVM     {evm_db:.1f} dB ({10 ** (evm_db / 20):.1%}), behind mmse",
+            *_error_rows(reception, receiver),
+            *_payload_rows(reception),
         ]
     )
+
+
+def _known_frames(reception: Reception) -> int:
+    return sum(len(copy.samples) for copy in reception.copies if copy.sent)
+
+
+def _error_rows(reception: Reception, receiver: str | None) -> list[str]:
+    if (evm_db := reception.evm_db) is None:
+        return ["  no EVM or BER, as the bits that were sent are not known"]
+    is_partial = not all(copy.sent for copy in reception.copies)
+    scope = f", in the {_known_frames(reception):,} frames whose bits are known" * is_partial
+    rows = [f"  EVM     {evm_db:.1f} dB ({10 ** (evm_db / 20):.1%}), behind mmse{scope}"]
+    if (ber := reception.ber) is not None:
+        bits = _known_frames(reception) * reception.burst.frame_format.bits_per_frame
+        coded = " and ahead of the decoder" * (reception.burst.code is not None)
+        rows.append(
+            f"  BER     {ber:.3g} ({round(ber * bits):,} of {bits:,} bits), "
+            f"behind {receiver or 'the receiver'}{coded}{scope}"
+        )
+    return rows
+
+
+def _payload_rows(reception: Reception) -> list[str]:
+    if not (copies := [copy for copy in reception.copies if copy.has_payload]):
+        return ["  payload none: the burst carries known bits"]
+    intact, frames = sum(copy.intact_frames for copy in copies), len(reception.burst.bits)
+    return [
+        f"  intact  {intact:,} of {len(copies) * frames:,} frames",
+        *(
+            f"  payload {missing_in_words(one) if one.missing else in_words(one.data)}"
+            for one in reception.payloads
+        ),
+    ]
 
 
 def save_reception_plot(reception: Reception, path: Path) -> None:
@@ -90,11 +143,12 @@ def save_reception_plot(reception: Reception, path: Path) -> None:
     top.set_title(title)
     axes["snr_db"].set_xlabel("time in the recording (ms)")
 
-    detected, sent = reception.equalised
-    shown, points = detected.ravel()[:: max(1, detected.size // _SHOWN_SYMBOLS)], np.unique(sent)
+    detected, evm_db = reception.equalised[0], reception.evm_db
+    shown = detected.ravel()[:: max(1, detected.size // _SHOWN_SYMBOLS)]
+    points = reception.burst.frame_format.constellation.points().numpy(force=True)
     panel, limit = axes["symbols"], 1.4 * np.abs(points).max()
     panel.plot(shown.real, shown.imag, ".", ms=2, alpha=0.4)
     panel.plot(points.real, points.imag, "+", color="black")
     panel.set(xlim=(-limit, limit), ylim=(-limit, limit), xlabel="I", ylabel="Q", aspect="equal")
-    panel.set_title(f"behind mmse: EVM {reception.evm_db:.1f} dB")
+    panel.set_title("behind mmse" + ("" if evm_db is None else f": EVM {evm_db:.1f} dB"))
     save_figure(figure, path)

@@ -6,8 +6,8 @@ It sees the layout alone, so the frames' bits cannot help it.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from itertools import pairwise
 from typing import NamedTuple
@@ -41,6 +41,8 @@ class Timing:
     spacing: float
     offset: float
     """Of the carrier, in cycles per symbol."""
+    marker_seed: str | None = None
+    """Of the markers that were found."""
 
 
 class Fault(Enum):
@@ -84,12 +86,21 @@ class _Sounding(NamedTuple):
 
 
 class Synchroniser:
-    """Finds bursts at `spacing` samples per symbol. Frequencies are in cycles per symbol."""
+    """Finds bursts at `spacing` samples per symbol. Frequencies are in cycles per symbol.
+
+    Where the layout's own markers do not follow a chirp, it tries those of `other_seeds`.
+    """
 
     def __init__(
-        self, layout: Layout, spacing: float, max_offset: float, max_doppler: float
+        self,
+        layout: Layout,
+        spacing: float,
+        max_offset: float,
+        max_doppler: float,
+        other_seeds: Sequence[str] = (),
     ) -> None:
         self._layout, self._spacing, self._max_offset = layout, spacing, max_offset
+        self._layouts = [layout, *(replace(layout, marker_seed=seed) for seed in other_seeds)]
         self._moves = max_doppler > 0
         self._wander = 2 * max_doppler + 0.25 / layout.marker_length
         self.detector = Detector(shaped(chirp(), spacing), max_offset / spacing, _CHIRP_THRESHOLD)
@@ -98,28 +109,42 @@ class Synchroniser:
         """Yield what each burst comes to, while the stream derotated holds it."""
         free_from = -np.inf
         for match in self.detector.search(stream):
-            if match.start < free_from or (result := self._follow(stream, match)) is None:
+            if match.start < free_from or (result := self._identify(stream, match)) is None:
                 continue
             if isinstance(result, Timing):
                 free_from = result.start + self._layout.marker_starts[-1] * result.spacing
             yield result
 
-    def first_marker(self, stream: Stream, match: Match) -> MarkerPeak:
+    def has_first_marker(self, stream: Stream, match: Match) -> bool:
+        """Whether the chirp is beyond doubt that of a burst."""
+        peaks = (self._first_marker(stream, match, layout) for layout in self._layouts)
+        return any(peak.strength > CERTAIN for peak in peaks)
+
+    def _identify(self, stream: Stream, match: Match) -> Timing | Failure | None:
+        foreign = None
+        for layout in self._layouts:
+            result = self._follow(stream, match, layout)
+            if isinstance(result, Failure) and result.fault is Fault.FOREIGN:
+                foreign = foreign or result
+            elif result is not None:
+                return result
+        return foreign
+
+    def _first_marker(self, stream: Stream, match: Match, layout: Layout) -> MarkerPeak:
         """Tell delay from offset, which the chirp confounds."""
         slip = (self._max_offset + abs(match.offset) * self._spacing) * CHIRP
         return _find_peak(
             stream,
-            self._layout.marker(0),
+            layout.marker(0),
             self._spacing,
             match.start + CHIRP * self._spacing,
-            slip + self._layout.taps,
+            slip + layout.taps,
             (-self._max_offset, self._max_offset),
         )
 
-    def _follow(self, stream: Stream, match: Match) -> Timing | Failure | None:
-        layout, spacing = self._layout, self._spacing
-        peak, evidence, soundings = self.first_marker(stream, match), 0.0, list[_Sounding]()
-        reached = match.start
+    def _follow(self, stream: Stream, match: Match, layout: Layout) -> Timing | Failure | None:
+        peak, spacing = self._first_marker(stream, match, layout), self._spacing
+        evidence, soundings, reached = 0.0, list[_Sounding](), match.start
         for index, gap in enumerate(np.diff(layout.marker_starts, prepend=PAD + CHIRP)):
             if soundings:
                 offset = float(np.mean([one.offset for one in soundings[-8:]]))
@@ -146,7 +171,7 @@ class Synchroniser:
             return None
         if soundings[0].position < (CHIRP - layout.taps) * spacing:
             return Failure(Fault.CUT, 0, reached)
-        return self._jump(soundings) or self._timing(soundings)
+        return self._jump(soundings) or self._timing(soundings, layout)
 
     def _jump(self, soundings: list[_Sounding]) -> Failure | None:
         """The step between two markers that no clock and no change of the channel explains."""
@@ -164,8 +189,8 @@ class Synchroniser:
         last = positions[worst + 1] + layout.marker_length * self._spacing
         return Failure(Fault.JUMP, round(positions[worst]), round(last), float(jumps[worst]))
 
-    def _timing(self, soundings: list[_Sounding]) -> Timing:
-        layout, positions = self._layout, np.array([one.position for one in soundings])
+    def _timing(self, soundings: list[_Sounding], layout: Layout) -> Timing:
+        positions = np.array([one.position for one in soundings])
         middles = layout.marker_starts + layout.marker_length / 2
         positions += layout.marker_length / 2 * self._spacing
         spacing, centre = np.polyfit(middles, positions, 1)
@@ -176,7 +201,8 @@ class Synchroniser:
         comb[::_FINE] = 1 - 0.2 ** (from_end + 1.0)
         first_tap = np.correlate(profile, comb).argmax() / _FINE - layout.taps
         offset = np.mean([one.offset for one in soundings]) * spacing / self._spacing
-        return Timing(float(centre + first_tap * spacing), float(spacing), float(offset))
+        start = centre + first_tap * spacing
+        return Timing(float(start), float(spacing), float(offset), layout.marker_seed)
 
 
 def _change(first: _Sounding, second: _Sounding) -> float:
