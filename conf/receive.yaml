@@ -6,6 +6,8 @@ defaults:
 output_dir: runs/receive/${now:%Y-%m-%d_%H-%M-%S}
 burst: null # the folder that afdm-transmit wrote
 recording: null
+receiver: # receiver=NAME sets the name; other keys are its settings
+  name: null # null: front_end_em for a payload, and none for known bits
 sample_rate: null # Hz; null: the file's own, or else the burst's
 max_offset: null # Hz; null: 8% of the symbol rate
 swap_iq: false

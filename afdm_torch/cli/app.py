@@ -29,7 +29,7 @@ def run_app(config_name: str, module: str) -> None:
     """Compose the config and run the job, once or for each job of a sweep."""
     task = partial(_run_job, config_name, module)
     task.__module__ = module  # Hydra names the job after it
-    with _hydra_errors(config_name), _process_settings(normalise(sys.argv[1:])):
+    with _hydra_errors(config_name), _process_settings(normalise(sys.argv[1:], config_name)):
         install_text_source()
         hydra.main("pkg://afdm_torch.conf", config_name, version_base="1.3")(task)()
 

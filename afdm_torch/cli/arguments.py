@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from itertools import pairwise
 from pathlib import Path
 
@@ -19,20 +20,23 @@ _GROUPS = (
 # Hydra's grammar rejects many characters that paths hold.
 _PATH_KEYS = (
     *("output_dir", "data", "init", "burst", "recording", "hydra.run.dir", "hydra.sweep.dir"),
-    *("reference", "labels", "receivers"),
+    *("payload", "receiver.name", "reference", "labels", "receivers"),
 )
 # These take keys that no config lists.
 _OPEN_PREFIXES = ("trainer.", "receiver.", "model.", "loss.", "optimizer.", "scheduler.")
 _LIST_KEYS = ("snr_db", "receivers", "impairments", "theory", "metrics", "columns")
 
 
-def normalise(arguments: list[str]) -> list[str]:
+def normalise(arguments: list[str], config_name: str = "") -> list[str]:
     """Return the arguments for Hydra, flags first, or explain what is wrong with one."""
     arguments = [
         part
         for argument in arguments
         for part in (argument.split("=", 1) if argument.startswith("--") else [argument])
     ]
+    if config_name == "receive":
+        # Hydra would take `receiver=` for a choice from the config group, which has no checkpoints.
+        arguments = [re.sub("^receiver=(?!{)", "receiver.name=", one) for one in arguments]
     folders = _named_folders(arguments)
     sweeps = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
     flags: list[str] = []

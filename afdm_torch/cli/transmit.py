@@ -9,10 +9,12 @@ from omegaconf import DictConfig
 
 from afdm_torch.cli.build import build_section, constellation_of, section
 from afdm_torch.cli.keys import typed_keys
-from afdm_torch.core.errors import InputError
+from afdm_torch.core.errors import InputError, under_key
 from afdm_torch.core.seeding import seeded_weights
 from afdm_torch.core.storage import exclusive_folder
+from afdm_torch.io.formats.files import check_readable, read_start
 from afdm_torch.sdr.bursts.burst import DESCRIPTION, Burst
+from afdm_torch.sdr.bursts.framing import MAX_BYTES
 
 _NO_EFFECT = ("iqi", "impairments", "dtype", "data", "data_frames_in")
 
@@ -37,7 +39,21 @@ def run(config: DictConfig, folder: Path) -> None:
             pilots=build_section(config, "csi"),
             code=build_section(config, "code", optional=True),
             seed=config.seed,
+            payload=None if config.payload is None else _read_payload(str(config.payload)),
         )
     with exclusive_folder(folder):
         path = burst.save(folder, config.format)
     print(f"{burst.summary()}\nPlay: {path}\nKeep for afdm-receive: {folder / DESCRIPTION}")
+    if burst.payload is not None:
+        print("On another machine, this command without payload= makes one that serves as well.")
+
+
+def _read_payload(name: str) -> bytes:
+    path = Path(name).expanduser()
+    with under_key("payload"):
+        if not name:
+            raise InputError("must be a file's path, as in payload=photo.jpg")
+        if not path.is_file() or path.stat().st_size:  # an empty file is a payload too
+            check_readable(path)
+    # Enough for a burst to refuse a longer file, which may not fit in memory.
+    return read_start(path, MAX_BYTES + 1)

@@ -84,13 +84,15 @@ The link's keys (waveform, modulation, channel, iqi, csi) are those of afdm-eval
 """
 
 TRANSMIT = """
-Write a burst of frames with pilots and known bits, for any radio to play.
+Write a burst of frames with pilots and known bits or a file, for any radio to play.
 
 usage: afdm-transmit [--config-dir DIR] [key=value ...]
 
   afdm-transmit modulation=16qam frames=64 sample_rate=2e6 output_dir=tx
   afdm-transmit waveform=otfs channel.max_delay=4 format=cs8 seed=1
+  afdm-transmit payload=photo.jpg code=ldpc waveform.size=1024 output_dir=tx
 
+  payload              a file to send, in as many bursts in a row as it takes
   frames               how many the burst holds
   sample_rate          at which the radio plays it, in Hz
   oversampling         samples per symbol
@@ -105,20 +107,22 @@ Transmit into a cable, or in a band for which you hold a licence.
 """
 
 RECEIVE = """
-Find a burst of afdm-transmit in a recording, and write its frames for data=FILE.
+Find a burst of afdm-transmit in a recording, and write its payload, and its frames for data=FILE.
 
 usage: afdm-receive burst=FOLDER recording=FILE [key=value ...]
 
   afdm-receive burst=tx recording=capture.cu8 output_dir=rx
   afdm-receive burst=tx recording=capture.bin format=sc16 sample_rate=2.4e6
 
-  burst        the folder that afdm-transmit wrote, or its description.npz
+  burst        the folder that afdm-transmit wrote, or its description.npz; for a payload,
+               any that was made with the same settings
   recording    a file in any format of afdm-iq
+  receiver     front_end_em, another of afdm-eval that needs only pilots, or a checkpoint's path
   sample_rate  of the recording, in Hz; by default the file's own, or else the burst's
   max_offset   the largest carrier offset, in Hz; by default 8% of the symbol rate
   swap_iq      true for a recorder that swaps I and Q
   max_frames   stop after the copy that reaches this many
-  output_dir   gets frames.npz, which is never overwritten, report.json and report.png
+  output_dir   gets payload.bin and frames.npz, which are never overwritten, and the report
 
 format, variable, columns and recording_name say how to read the file, where it leaves that open.
 """
