@@ -70,6 +70,7 @@ from afdm_torch.phy.coding import Decoding as Decoding
 from afdm_torch.phy.constellation import Constellation as Constellation
 from afdm_torch.phy.constellation import Gaussian as Gaussian
 from afdm_torch.phy.frame_format import FrameFormat as FrameFormat
+from afdm_torch.phy.interleaving import Interleaved as Interleaved
 from afdm_torch.phy.pilots import Pilots as Pilots
 from afdm_torch.phy.waveform import Waveform as Waveform
 from afdm_torch.phy.waveforms import AFDM as AFDM

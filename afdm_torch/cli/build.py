@@ -19,8 +19,10 @@ from afdm_torch.hardware.per_antenna import PerAntenna
 from afdm_torch.hardware.sometimes import Sometimes
 from afdm_torch.link.link import Link
 from afdm_torch.phy.antennas import Antennas
+from afdm_torch.phy.coding import Code
 from afdm_torch.phy.constellation import BITS_PER_SYMBOL, Constellation
 from afdm_torch.phy.frame_format import FrameFormat
+from afdm_torch.phy.interleaving import Interleaved
 
 _CONSTELLATION = "afdm_torch.Constellation"
 
@@ -113,7 +115,7 @@ def build_link(config: DictConfig) -> Link:
         radios,
         pilots=build_section(config, "csi", optional=True),
         impairments=impairments,
-        code=build_section(config, "code", optional=True),
+        code=code_of(config),
         antennas=antennas_of(config),
     )
     return link.to(precision_of(config))
@@ -130,6 +132,15 @@ def _impairment(node: dict[str, Any]) -> Impairment:
         return build(node)
     probability = node.pop("probability", 1)
     return build(node) if probability == 1 else Sometimes(build(node), probability)
+
+
+def code_of(config: DictConfig) -> Code | None:
+    """Any code takes `frames` to be interleaved over, unless its class has that argument."""
+    if not (node := section(config, "code")):
+        return None
+    with under_key("code"):
+        frames = 1 if "frames" in check_keys(target_of(node), []) else node.pop("frames", 1)
+        return build(node) if frames == 1 else Interleaved(build(node), frames)
 
 
 def antennas_of(config: DictConfig) -> Antennas:

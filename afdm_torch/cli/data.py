@@ -75,7 +75,7 @@ def _open_data(config: DictConfig, device: torch.device | None) -> FrameFile:
             device=device,
             **arguments,
         )
-        if training:
+        if training and file.has_bits:
             file.check_split()
         file = _without_seen_frames(file, config, training)
     _follow_filter_memory(config, file.filter_memory())

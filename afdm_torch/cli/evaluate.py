@@ -12,6 +12,7 @@ from omegaconf import DictConfig
 
 from afdm_torch.cli.build import section, target_of
 from afdm_torch.cli.data import build_source
+from afdm_torch.cli.llrs import write_llrs
 from afdm_torch.cli.receivers import build_receivers, entries_of, receiver_labels
 from afdm_torch.cli.saved_config import save_config
 from afdm_torch.core.errors import (
@@ -46,6 +47,9 @@ def run(config: DictConfig, folder: Path) -> None:
     with seeded_weights(config.seed):
         source = build_source(config, device)
     receivers = build_receivers(config, source, device)
+    if check_flag("llrs", config.get("llrs", False)):
+        write_llrs(source, receivers, folder)
+        return
     labels = receiver_labels(config, list(receivers))
     evaluation = Evaluation(
         source,
@@ -159,7 +163,7 @@ class Report:
         return [*rates, *ratio, *(column for column in counter.metrics if column in filled)]
 
     def _plot(self, results: Results, column: str, size: str, knows: bool = True) -> Figure:
-        theory = self.theory if column == "ber" else {}
+        theory = self.theory.get(column, {})
         return results.plot(column, ebn0=self.ebn0, theory=theory, size=size, knows=knows)
 
     def _papr(self, results: Results) -> Figure:

@@ -1,4 +1,4 @@
-"""The analytical curves that the key `theory` draws on a BER plot."""
+"""The analytical curves that the key `theory` draws beside the error rates."""
 
 from __future__ import annotations
 
@@ -21,8 +21,8 @@ Labelled = tuple[str, Tensor]
 
 def theory_curves(
     config: DictConfig, source: FrameSource, snrs: list[float]
-) -> dict[str, tuple[list[float], list[float]]]:
-    """Return {legend label: (Es/N0, BER)} for the name or names in `config.theory`."""
+) -> dict[str, dict[str, tuple[list[float], list[float]]]]:
+    """For `ber` and `bler`, {legend label: (Es/N0, rate)} of the names in `config.theory`."""
     names = dict.fromkeys(
         check_choice("theory", name, CURVES) for name in entries_of(config.theory)
     )
@@ -31,12 +31,13 @@ def theory_curves(
     if len(snrs) == 1:
         # A line through one point would not show.
         snrs = sorted({max(snrs[0] - 0.5, MIN_SNR_DB), snrs[0], min(snrs[0] + 0.5, MAX_SNR_DB)})
-    curves = {}
+    curves: dict[str, dict[str, tuple[list[float], list[float]]]] = {"ber": {}, "bler": {}}
     for name in names:
         with under_key("theory", name):
-            check_plain_frames(source.link)
-            label, ber = CURVES[name](source.link, snrs)
-        curves[label] = (snrs, ber.tolist())
+            if name != "outage":
+                check_plain_frames(source.link)
+            label, rates = CURVES[name](source.link, snrs)
+        curves["bler" if name == "outage" else "ber"][label] = (snrs, rates.tolist())
     return curves
 
 
@@ -62,6 +63,11 @@ def _uncompensated(link: Link, snrs: list[float]) -> Labelled:
     return title + _sampling_note(link), analysis.uncompensated_ber(link, snrs)
 
 
+def _outage(link: Link, snrs: list[float]) -> Labelled:
+    title = "outage probability (Gaussian symbols, ideal radios)"
+    return title, analysis.outage_probability(link, snrs)
+
+
 def _reference(
     formula: Callable[..., Tensor], channel: str, link: Link, snrs: list[float]
 ) -> Labelled:
@@ -77,6 +83,7 @@ CURVES: dict[str, Callable[[Link, list[float]], Labelled]] = {
     "union_bound": partial(_event_sum, analysis.union_bound, "union bound on true ML", "union sum"),
     "matched_filter": _matched_filter,
     "uncompensated": _uncompensated,
+    "outage": _outage,
     "awgn": partial(_reference, analysis.awgn_ber, "AWGN"),
     "rayleigh": partial(_reference, analysis.rayleigh_ber, "flat Rayleigh"),
 }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 from pathlib import Path
 from typing import Any
@@ -16,10 +17,13 @@ from afdm_torch.cli.saved_config import save_config
 from afdm_torch.core.errors import InputError, check_choice, under_key
 from afdm_torch.core.rebuilding import construct
 from afdm_torch.core.seeding import check_seed, seeded_weights
+from afdm_torch.io.frames.file import FrameFile
 from afdm_torch.learned.checkpoints import read_checkpoint
 from afdm_torch.learned.models import find_checkpoint
 from afdm_torch.learned.transmitters import load_transmitter_into
 from afdm_torch.link.link import Link
+from afdm_torch.receivers.base import Receiver
+from afdm_torch.receivers.turbo import check_turbo
 
 _LINK_KEYS = ("waveform", "modulation", "channel", "iqi", "csi", "impairments", "antennas")
 
@@ -41,11 +45,16 @@ def run(config: DictConfig, folder: Path) -> None:
     with seeded_weights(seed):
         choices = {key: _function(config, key) for key in ("loss", "optimizer", "scheduler")}
     name = HydraConfig.get().runtime.choices["model"]
-    module = ReceiverModule(receiver, source, recipe, name=name, **choices)
+    start = None
     if config.init is not None:
         with under_key("init"):
             start = find_checkpoint(str(config.init), source)
             start.load_into(receiver)
+    if isinstance(source, FrameFile) and not source.has_bits:
+        source = _self_labelled(source, receiver)
+    module = ReceiverModule(receiver, source, recipe, name=name, **choices)
+    if start is not None:
+        with under_key("init"):
             load_transmitter_into(start, source)
     with under_key("trainer"):
         trainer = built(section(config, "trainer"))
@@ -61,6 +70,18 @@ def run(config: DictConfig, folder: Path) -> None:
         training = read_checkpoint(best).training
         print(f"Best, at step {training['step']}: validation BER {training['best']['ber']:.3g}")
         print(f"Checkpoint: {best}")
+
+
+def _self_labelled(file: FrameFile, receiver: Receiver) -> FrameFile:
+    """With its decoder in the loop, a receiver also labels frames that it has yet to learn."""
+    labeller = copy.deepcopy(receiver)
+    if getattr(labeller, "turbo", None) == 0 and file.code is not None:
+        labeller.turbo = check_turbo(True, file.frame_format)  # type: ignore[assignment]
+    with under_key("data"):
+        labelled = file.labelled_by(labeller)
+        labelled.check_split()
+    print(f"{file.summary().splitlines()[0]}, without bits. These decode, and so label themselves:")
+    return labelled
 
 
 def other_links_of(config: DictConfig) -> list[Link]:

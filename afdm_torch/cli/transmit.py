@@ -7,7 +7,7 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from afdm_torch.cli.build import build_section, constellation_of, section
+from afdm_torch.cli.build import antennas_of, build_section, code_of, constellation_of, section
 from afdm_torch.cli.keys import typed_keys
 from afdm_torch.core.errors import InputError, under_key
 from afdm_torch.core.seeding import seeded_weights
@@ -26,6 +26,8 @@ def run(config: DictConfig, folder: Path) -> None:
             raise InputError("has no effect on a burst, which real radios impair", key)
     if section(config, "impairments"):
         warnings.warn("a burst leaves out the config's impairments", stacklevel=1)
+    if antennas_of(config).rx > 1:
+        raise InputError("must be 1 at each end: a burst is one radio's signal", "antennas")
     if not section(config, "csi"):
         raise InputError("must be pilot: nobody knows the channel of real radios", "csi")
     with seeded_weights(config.seed):
@@ -37,7 +39,7 @@ def run(config: DictConfig, folder: Path) -> None:
             sample_rate=config.sample_rate,
             oversampling=config.oversampling,
             pilots=build_section(config, "csi"),
-            code=build_section(config, "code", optional=True),
+            code=code_of(config),
             seed=config.seed,
             payload=None if config.payload is None else _read_payload(str(config.payload)),
         )

@@ -78,7 +78,8 @@ class Counter:
             raise InputError(f"{name} returned NaN LLRs")
         if source.code is not None and frames.message is not None:
             decoded = source.code.decode(llrs, source.frame_format.constellation.bits_per_symbol)
-            bits, errors = frames.message, (decoded ^ frames.message).sum(-1)
+            bits, errors = frames.message, (decoded != frames.message).sum(-1)
+            errors = _by_word(errors, source.frames_per_word)
         counts = errors.flatten().long().cpu().numpy()
         tally = Tally.count(counts, bits.shape[-1], cross_entropy, seconds)
         values = self.measure(name, detection, frames)
@@ -116,6 +117,12 @@ def checked_detection(name: str, receiver: Receiver, frames: Frames, estimates: 
         )
         raise InputError(f"{name} must return real LLRs {list(frames.bits.shape)}, got {found}")
     return detection
+
+
+def _by_word(errors: Tensor, frames_per_word: int) -> Tensor:
+    """With all of a word's errors in its first frame: words are the independent units."""
+    first = torch.arange(len(errors), device=errors.device) // frames_per_word * frames_per_word
+    return torch.zeros_like(errors).index_add(0, first, errors)
 
 
 def _clock(device: torch.device) -> float:

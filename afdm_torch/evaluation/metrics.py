@@ -43,6 +43,18 @@ def ser(detection: Detection, frames: Frames, frame_format: FrameFormat) -> Tens
     )
 
 
+def throughput(detection: Detection, frames: Frames, frame_format: FrameFormat) -> Tensor:
+    """The message bits of the words that arrive whole, over the samples with their prefix."""
+    code, sent, found = frame_format.code, frames.bits, detection.llrs > 0
+    if code is not None and frames.message is not None:
+        bits_per_symbol = frame_format.constellation.bits_per_symbol
+        sent, found = frames.message, code.decode(detection.llrs, bits_per_symbol)
+    wrong = (found != sent).sum(-1)
+    word = torch.arange(len(wrong), device=wrong.device) // (code.frames_per_word if code else 1)
+    is_whole = torch.zeros_like(wrong).index_add(0, word, wrong)[word] == 0
+    return is_whole.double() * sent.shape[-1] / (frame_format.size + frame_format.prefix_length)
+
+
 def channel_nmse_db(detection: Detection, frames: Frames, _: FrameFormat) -> Ratio | None:
     """The error of the estimated taps over the energy of the true ones."""
     true = frames.channel or frames.observation.channel
@@ -74,6 +86,7 @@ def rx_image_rejection_db(detection: Detection, frames: Frames, _: FrameFormat) 
 SHIPPED: dict[str, Metric] = {
     "evm": evm_db,
     "ser": ser,
+    "throughput": throughput,
     "channel_nmse": channel_nmse_db,
     "tx_nmse": tx_nmse_db,
     "rx_nmse": rx_nmse_db,

@@ -326,7 +326,8 @@ class Evaluation:
         self._bar.total = (self._bar.total or 0) + frames
 
     def _cap(self, snr: float) -> int:
-        return min(self.stop.max_frames, self.source.available_frames(snr) or self.stop.max_frames)
+        most = self.source.whole_words(self.stop.max_frames)
+        return min(most, self.source.available_frames(snr) or most)
 
     def _save(self) -> None:
         self.state.save()

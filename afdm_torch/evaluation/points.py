@@ -88,8 +88,9 @@ def make_point(
     ber: tuple[float | None, ...] = (None,) * 3
     bler, bmi = ber, None
     if tally.frames:
-        ber = (tally.bit_errors / tally.bits, *tally.ber_interval())
-        bler = (tally.frame_errors / tally.frames, *tally.bler_interval())
+        words = replace(tally, frames=tally.frames // source.frames_per_word)
+        ber = (words.bit_errors / words.bits, *words.ber_interval())
+        bler = (words.frame_errors / words.frames, *words.bler_interval())
         share = max(0.0, 1 - tally.cross_entropy / tally.frames)
         bmi = share * frame_format.constellation.bits_per_symbol
     counts = (tally.frames, tally.bits, tally.bit_errors)

@@ -37,6 +37,7 @@ from afdm_torch.receivers.front_end.schedules import lowest_tuned_snr_db
 
 FORMAT_VERSION = 3
 FILE_NAME = "state.json"
+_OPTIONAL_SETTINGS = ("antennas.tx", "antennas.rx", "code.frames")
 
 
 class RunState:
@@ -89,7 +90,9 @@ class RunState:
         try:
             stored = json.loads(path.read_bytes())
             check_format_version(path, stored["format_version"], FORMAT_VERSION)
-            changes = differences(stored["identity"], self.identity)
+            # A link that has these settings describes them, and any other leaves them out.
+            unstated = {key: None for key in _OPTIONAL_SETTINGS if key in flatten(self.identity)}
+            changes = differences(unstated | flatten(stored["identity"]), self.identity)
             for name, description in stored["receivers"].items():
                 if stored["format_version"] < 3:
                     description = _from_version_2(description)

@@ -51,8 +51,9 @@ class LearnedFrontEnd(BlindFrontEnd):
         without: Sequence[str] = (),
         devices: Sequence[Device] = (),
         suppressor: Suppressor | None = None,
+        turbo: bool | int = False,
     ) -> None:
-        super().__init__(frame_format, layers, without, devices, suppressor, "layers")
+        super().__init__(frame_format, layers, without, devices, suppressor, turbo, "layers")
         width = check_integer("width", width, 1, 2048)
         self.schedule = nn.Parameter(tuned_schedule("blind", frame_format))
         self.prior = nn.Parameter(torch.zeros(2, self.count))

@@ -83,9 +83,10 @@ class LearnedRobust(LearnedFrontEnd):
         without: Sequence[str] = (),
         devices: Sequence[Device] = (),
         suppressor: Suppressor | None = None,
+        turbo: bool | int = False,
     ) -> None:
         suppressor = LearnedSuppressor() if suppressor is None else suppressor
-        super().__init__(frame_format, layers, width, without, devices, suppressor)
+        super().__init__(frame_format, layers, width, without, devices, suppressor, turbo)
 
     def steer(
         self, iteration: int, state: State, seen: Iteration | None, fit: Fit | None

@@ -82,4 +82,4 @@ def _frame_format(
     if POINTS_KEY in weights:
         constellation = Constellation(points=nn.Parameter(weights[POINTS_KEY].clone()))
         constellation.name = ours.constellation.name
-    return FrameFormat(waveform, constellation, ours.pilots, ours.antennas)
+    return ours.replace(waveform=waveform, constellation=constellation)

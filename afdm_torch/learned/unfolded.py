@@ -53,8 +53,9 @@ class LearnedUnfolded(JointReceiver):
         width: int = 64,
         told: bool = False,
         suppressor: Suppressor | None = None,
+        turbo: bool | int = False,
     ) -> None:
-        super().__init__(frame_format, check_integer("layers", layers, 1, 64), suppressor)
+        super().__init__(frame_format, check_integer("layers", layers, 1, 64), suppressor, turbo)
         width = check_integer("width", width, 1, 2048)
         self.knows = Knows.EVERYTHING if check_flag("told", told) else Knows.CHANNEL
         self.start = _network(4, width // 2 + 1, 5)

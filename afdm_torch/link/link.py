@@ -31,7 +31,7 @@ from afdm_torch.link.impairment_list import ImpairmentList
 from afdm_torch.link.observation import FOR_GENIES, Frames, Knows, Observation
 from afdm_torch.link.transmitter import Transmitter, drive_gain, is_predistorter
 from afdm_torch.phy.antennas import SINGLE, Antennas, in_words
-from afdm_torch.phy.coding import LDPC
+from afdm_torch.phy.coding import Code, checked_message_length
 from afdm_torch.phy.constellation import Constellation
 from afdm_torch.phy.demappers import binary_labels
 from afdm_torch.phy.frame_format import FrameFormat
@@ -90,7 +90,7 @@ class Link(FullPrecisionModule):
         *,
         pilots: Pilots | None = None,
         impairments: Iterable[Impairment] = (),
-        code: LDPC | None = None,
+        code: Code | None = None,
         antennas: Antennas | None = None,
     ) -> None:
         super().__init__()
@@ -109,9 +109,10 @@ class Link(FullPrecisionModule):
         self.impairments = ImpairmentList(impairments, self.antennas)
         self.impairments.check(waveform.size)
         self.code = code
-        for key, part, kind in (("code", code, LDPC), ("pilots", pilots, Pilots)):
-            if part is not None:
-                check_kind(key, part, kind, f"{kind.__name__}()")
+        if code is not None:
+            check_kind("code", code, Code, "LDPC()")
+        if pilots is not None:
+            check_kind("pilots", pilots, Pilots, "Pilots()")
         memory = self.radios.tx.memory + self.impairments.tx_memory() + self.radios.rx.memory
         self.prefix_length = self.channel.max_delay + memory
         self._kept_prefix = self.prefix_length if self.radios.rx.memory else 0
@@ -126,17 +127,21 @@ class Link(FullPrecisionModule):
                 "waveform.size",
             )
         waveform = waveform.fitted_to(self.channel.max_delay, self.channel.max_doppler)
-        self.frame_format = FrameFormat(waveform, constellation, None, counts)  # checks waveform
+        # This checks the waveform, which the pilots' layout relies on.
+        self.frame_format = FrameFormat(
+            waveform, constellation, None, counts, code, self.prefix_length
+        )
         if pilots is not None:
             streams = {"streams": counts[0]} if counts[0] > 1 else {}  # A subclass may take none.
             with under_key("csi"):
                 layout = pilots.layout(waveform, self.channel, **streams)
-            self.frame_format = FrameFormat(waveform, constellation, layout, counts)
+            self.frame_format = self.frame_format.replace(pilots=layout)
         self.message_length = self.frame_format.bits_per_frame
         if code is not None:
-            self.message_length = code.message_length(self.frame_format.bits_per_frame)
             with under_key("code"):
-                self._encode(torch.zeros(1, self.message_length))
+                self.message_length = checked_message_length(
+                    code, self.frame_format.bits_per_frame, constellation.bits_per_symbol
+                )
         # Real and empty, so that casts reach the link without dropping an imaginary part.
         self.register_buffer("_precision", torch.zeros(0), persistent=False)
         self._held: _HeldPower | None = None
@@ -333,7 +338,7 @@ class Link(FullPrecisionModule):
                 "csi": "perfect" if pilots is None else "pilot",
                 "pilot_energy": None if pilots is None else pilots.energy,
                 "impairments": [impairment.describe() for impairment in self.impairments],
-                "code": None if self.code is None else asdict(self.code),
+                "code": None if self.code is None else self.code.describe(),
                 "dtype": str(self._precision.dtype.to_complex()).removeprefix("torch."),
             }
         )
@@ -359,7 +364,7 @@ class Link(FullPrecisionModule):
                 f"pilot energy {10 * math.log10(pilots.energy):.1f} dB over one data symbol"
             )
         if self.code is not None:
-            lines.append(f"5G LDPC ({frame_format.bits_per_frame}, {self.message_length})")
+            lines.append(self.code.summary(frame_format.bits_per_frame))
         return "\n".join(lines)
 
     def _with(

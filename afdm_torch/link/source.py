@@ -11,7 +11,7 @@ from afdm_torch.core.seeding import seeded_generator, uniform
 from afdm_torch.link.link import Link
 from afdm_torch.link.observation import FOR_GENIES, Frames, Knows
 from afdm_torch.link.transmitter import Transmitter
-from afdm_torch.phy.coding import LDPC
+from afdm_torch.phy.coding import Code
 from afdm_torch.phy.frame_format import FrameFormat
 
 # Sized for the cache. The frames of a seed depend on these, so stored runs pin them.
@@ -26,7 +26,7 @@ class FrameSource:
 
     frame_format: FrameFormat
     provides: Knows
-    code: LDPC | None = None
+    code: Code | None = None
     has_ideal_samples = True
 
     def describe(self) -> dict[str, Any]:
@@ -73,6 +73,15 @@ class FrameSource:
         """How many frames a test batch holds."""
         samples = self.frame_format.size * self.frame_format.antennas[1]
         return min(max(_BATCH_SAMPLES // samples, _MIN_BATCH), _MAX_BATCH)
+
+    @property
+    def frames_per_word(self) -> int:
+        """How many consecutive frames a codeword spans."""
+        return 1 if self.code is None else self.code.frames_per_word
+
+    def whole_words(self, frames: int) -> int:
+        """So many frames, rounded down to whole words: one at least."""
+        return max(frames // self.frames_per_word, 1) * self.frames_per_word
 
     def test_batch(
         self, seed: int, snr_db: float, index: int, wanted: Knows = Knows.NOTHING
@@ -132,7 +141,7 @@ class Simulation(FrameSource):
         )
 
     def batch_frames(self) -> int:
-        return min(super().batch_frames(), _BATCH_TAPS // self.link.frame_taps)
+        return self.whole_words(min(super().batch_frames(), _BATCH_TAPS // self.link.frame_taps))
 
     def test_batch(
         self, seed: int, snr_db: float, index: int, wanted: Knows = Knows.NOTHING
@@ -153,7 +162,11 @@ class Simulation(FrameSource):
     def validation_set(self, seed: int, frames: int, snr_db: list[float]) -> dict[float, Frames]:
         return {
             snr: self.link.for_training().sample(
-                frames, snr, seeded_generator(seed, "validation", snr), ideal=True, hardware=True
+                self.whole_words(frames),
+                snr,
+                seeded_generator(seed, "validation", snr),
+                ideal=True,
+                hardware=True,
             )
             for snr in snr_db
         }

@@ -39,6 +39,9 @@ class Code(ABC):
     it has no soft output. Evaluation calls them from several threads at once.
     """
 
+    frames_per_word = 1
+    """More only for `Interleaved`."""
+
     @abstractmethod
     def message_length(self, codeword_length: int) -> int:
         """The message bits in a codeword."""
@@ -134,6 +137,23 @@ class LDPC(Code):
         length = check_integer("codeword_length", length, 1, 2**31)
         bits_per_symbol = check_integer("bits_per_symbol", bits_per_symbol, 1, 2**31)
         return _usable(length, self.message_length(length), bits_per_symbol, int(self.iterations))
+
+
+def checked_message_length(code: Code, length: int, bits_per_symbol: int) -> int:
+    """Refuse a code whose sizes are off, or that does not decode its own noiseless words."""
+    size, name = code.message_length(length), type(code).__name__
+    size = check_integer(f"{name}.message_length", size, 1, length)
+    shape = (2 * code.frames_per_word, size)
+    message = uniform(*shape, generator=seeded_generator(0, "probe")).round().to(torch.uint8)
+    words = code.encode(message, length, bits_per_symbol)
+    if not isinstance(words, Tensor) or words.shape != (len(message), length):
+        raise InputError(f"{name}.encode must return {length} bits for each message")
+    if isinstance(code, LDPC):  # It has checked itself, without compiling its kernel.
+        return size
+    found = code.decode(_SURE * (2.0 * words - 1), bits_per_symbol)
+    if not isinstance(found, Tensor) or found.shape != shape or (found != message).any():
+        raise InputError(f"{name} does not decode its own words; LLRs are positive for a 1")
+    return size
 
 
 @constant

@@ -12,13 +12,14 @@ from afdm_torch.core.rebuilding import Supplied
 from afdm_torch.core.tensors import FullPrecisionModule
 from afdm_torch.kernels.fusion.decorator import fused
 from afdm_torch.phy.antennas import SINGLE, Antennas, Counts
+from afdm_torch.phy.coding import Code
 from afdm_torch.phy.constellation import Constellation, Gaussian
 from afdm_torch.phy.pilots import PilotLayout
 from afdm_torch.phy.waveform import Waveform
 
 
 class FrameFormat(FullPrecisionModule, Supplied):
-    """The waveform, the constellation and the pilots: all that a receiver is built from.
+    """The waveform, the constellation, any pilots and any code: all that a receiver is built from.
 
     Its methods work on whole frames of N symbols, of which only the data carry bits. Unless both
     counts of `antennas` are 1, symbols are `[..., Tx, N]`, and the streams' bits lie in a row.
@@ -34,6 +35,8 @@ class FrameFormat(FullPrecisionModule, Supplied):
         constellation: Constellation,
         pilots: PilotLayout | None = None,
         antennas: Counts = SINGLE,
+        code: Code | None = None,
+        prefix_length: int = 0,
     ) -> None:
         super().__init__()
         self.waveform = check_kind("waveform", waveform, Waveform, "OFDM(64)")
@@ -44,9 +47,14 @@ class FrameFormat(FullPrecisionModule, Supplied):
             waveform.check()
         self.pilots, self.antennas = pilots, Antennas(*antennas).counts
         self._streams = () if self.antennas == SINGLE else self.antennas[:1]
-        self.size = waveform.size
+        self.code, self.size, self.prefix_length = code, waveform.size, prefix_length
         self.data_symbols = self.size if pilots is None else len(pilots.data_positions)
         self.bits_per_frame = self.antennas[0] * self.data_symbols * constellation.bits_per_symbol
+
+    def replace(self, **parts: Any) -> FrameFormat:
+        """A format with some other arguments, which shares the rest."""
+        names = ("waveform", "constellation", "pilots", "antennas", "code", "prefix_length")
+        return FrameFormat(**{name: getattr(self, name) for name in names} | parts)
 
     def symbols(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
         """Map `[..., bits_per_frame]` bits to a frame, `[..., N]`."""

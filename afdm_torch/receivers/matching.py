@@ -32,6 +32,12 @@ def check_receiver(receiver: Receiver, source: FrameSource) -> None:
         )
     if part := receiver.frame_format.difference(source.frame_format):
         raise InputError(f"was built for other frames, which differ in the {part}")
+    for inner in receiver.modules():
+        if isinstance(inner, Receiver) and getattr(inner, "turbo", 0):
+            codes = inner.frame_format.code, source.code
+            ours, theirs = (code and code.describe() for code in codes)
+            if ours != theirs:
+                raise InputError("has a decoder in its loop, but was built for another code")
     if Knows.HARDWARE in receiver.knows and not source.tells_hardware():
         raise InputError(
             "must be told the hardware: a file needs the fields 'amplifier_gain', 'phase', "
@@ -58,7 +64,7 @@ def own_weights(receiver: nn.Module) -> dict[str, Tensor]:
 def twin_for(receiver: Receiver, frame_format: FrameFormat) -> Receiver:
     """A receiver for another format that shares this one's parameters and buffers."""
     receiver = uncompiled(receiver)
-    if not receiver.frame_format.difference(frame_format):
+    if not receiver.frame_format.difference(frame_format) and not getattr(receiver, "turbo", 0):
         return receiver
     with torch.random.fork_rng(devices=[]):
         twin = type(receiver)(frame_format, **settable_arguments(receiver))

@@ -140,7 +140,9 @@ def read_contents(
         taps,
         read(lambda reader: reader.imbalance("tx"), tx),
         read(lambda reader: reader.imbalance("rx"), rx),
-        None if code is None else read_bits(fields, "message", code.message_length(length)),
+        read_bits(fields, "message", code.message_length(length))
+        if code is not None and fields.has_bits
+        else None,
         ideal,
         read(_Reader.hardware, rx),
         read(_Reader.known_offset, 1),

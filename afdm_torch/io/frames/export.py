@@ -19,7 +19,7 @@ from afdm_torch.io.frames.fields import MAX_VALUES
 from afdm_torch.link.link import Link
 from afdm_torch.link.source import CALIBRATION_SNR_DB, Simulation
 from afdm_torch.phy.antennas import SINGLE
-from afdm_torch.phy.coding import LDPC
+from afdm_torch.phy.coding import LDPC, Code
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.waveforms import WAVEFORMS
 
@@ -82,7 +82,7 @@ def export_frames(
     return path
 
 
-def format_fields(frame_format: FrameFormat, code: LDPC | None) -> dict[str, Any]:
+def format_fields(frame_format: FrameFormat, code: Code | None) -> dict[str, Any]:
     """The fields that say what frames in rows are made of."""
     waveform, pilots = frame_format.waveform, frame_format.pilots
     if type(waveform) not in WAVEFORMS.values():
@@ -111,6 +111,8 @@ def format_fields(frame_format: FrameFormat, code: LDPC | None) -> dict[str, Any
             "max_doppler": pilots.max_doppler,
         }
     if code is not None:
+        if not isinstance(code, LDPC):
+            raise InputError(f"a file can describe LDPC alone, not {type(code).__name__}", "code")
         settings |= {"ldpc_rate": code.rate, "ldpc_iterations": code.iterations}
     return settings
 

@@ -68,6 +68,7 @@ class Fields:
         """The field that holds what was received."""
         self.sent = "sent_symbols" if "sent_symbols" in self else "bits"
         """The field that holds what was sent."""
+        self.has_bits = self.sent in self
         values = sum(math.prod(shapes[one]) for one in self._variables.values() if one in shapes)
         if values > MAX_VALUES:
             raise InputError(
@@ -168,7 +169,8 @@ class Fields:
                 raise InputError(f"is {frames_in}, but {self.path} states {word}", "frames_in")
             frames_in = word
         size, antennas = frame_format.size, frame_format.antennas[1]
-        samples, sent = self.shape(self.received, antennas), self.shape(self.sent)
+        samples = self.shape(self.received, antennas)
+        sent = self.shape(self.sent) if self.has_bits else None
         # Without a stated size, a prefix as long as the frame is far more likely a wrong size.
         longest = math.inf if "frame_size" in self else 2 * size - 1
         received = f"{size} samples after any prefix"
@@ -184,14 +186,15 @@ class Fields:
             layout
             for axis, (layout, (frames, *between, length)) in enumerate(readings.items())
             if frames_in in (None, layout)
-            and frames == sent[axis]
-            and sent[1 - axis] in widths
+            and (sent is None or (frames == sent[axis] and sent[1 - axis] in widths))
             and size <= length <= longest
             and math.prod(between) == antennas
         ]
-        shapes = (
-            f"{self.path}: {self.received} is {_size(samples)} and {self.sent} is {_size(sent)}"
-        )
+        shapes = f"{self.path}: {self.received} is {_size(samples)}"
+        if sent is not None:
+            shapes += f" and {self.sent} is {_size(sent)}"
+        elif not fitting:
+            raise InputError(f"{shapes}, but each frame must have {received} ({expected})")
         if not fitting:
             raise InputError(
                 f"{shapes}, but both must hold the same frames in {frames_in or 'rows or columns'}"

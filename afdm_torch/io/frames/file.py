@@ -5,15 +5,17 @@ from __future__ import annotations
 import copy
 import math
 import warnings
-from dataclasses import asdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from afdm_torch.core.errors import InputError, check_number
+from afdm_torch.core.errors import InputError, check_number, under_key
 from afdm_torch.core.seeding import seeded_generator
+from afdm_torch.core.tensors import evaluation_mode
+from afdm_torch.evaluation.counting import checked_detection
 from afdm_torch.io.frames.checks import check_codewords, warn_of_mismatch
 from afdm_torch.io.frames.contents import digest, read_contents
 from afdm_torch.io.frames.fields import Fields
@@ -23,6 +25,8 @@ from afdm_torch.link.observation import Frames, Knows
 from afdm_torch.link.source import PROBE_FRAMES, FrameSource
 from afdm_torch.phy.antennas import SINGLE, in_words
 from afdm_torch.phy.constellation import Constellation
+from afdm_torch.receivers.base import Receiver
+from afdm_torch.receivers.matching import source_for
 
 _CHECKED_FRAMES = 16
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
@@ -33,6 +37,7 @@ class FrameFile(FrameSource):
 
     The arguments up to `frames_in` stand in for fields that the file lacks; one that contradicts
     the file is refused. `held_out` is the share of the frames that training keeps for validation.
+    Without bits, it serves `detect` and `labelled_by` only.
 
     >>> import tempfile
     >>> from afdm_torch import Cascade, Link, evaluate
@@ -76,6 +81,10 @@ class FrameFile(FrameSource):
         variance, snrs = read_noise(fields, snr_db, abs(sent.scale) ** 2)
         self._snrs = torch.from_numpy(snrs)
         self._contents = read_contents(fields, self.frame_format, self.code, sent, variance, dtype)
+        self.frame_format = self.frame_format.replace(
+            code=self.code, prefix_length=self._prefix_length()
+        )
+        self.has_bits = fields.has_bits
         self._set_calibration_aside(fields)
         self.hold_out(held_out)
         self._seed = fields.word("simulation_seed") if "simulation_seed" in fields else None
@@ -90,9 +99,54 @@ class FrameFile(FrameSource):
         self.provides = cleanest.observation.provides & Knows.EVERYTHING
         self.has_ideal_samples = cleanest.ideal_samples is not None
         check_codewords(self.path, cleanest, self.frame_format, self.code)
-        if self._seed is None:
+        if self._seed is None and self.has_bits:
             order = self._snrs[self._usable].argsort(descending=True, stable=True)
             warn_of_mismatch(fields, self._contents, self._usable[order], self.frame_format)
+
+    def detect(self, receiver: Receiver) -> Tensor:
+        """The receiver's LLRs of every frame, in the file's order, `[frames, bits_per_frame]`."""
+        with under_key("receiver"):
+            source_for(receiver, self)
+        batches = map(self._frames, torch.arange(len(self._snrs)).split(self.batch_frames()))
+        with torch.no_grad(), evaluation_mode(receiver):
+            found = (checked_detection("the receiver", receiver, one, False) for one in batches)
+            return torch.cat([detection.llrs.cpu() for detection in found])
+
+    def labelled_by(self, receiver: Receiver) -> FrameFile:
+        """The frames whose checks hold behind the receiver, with the bits that it decoded."""
+        if self.code is None:
+            raise InputError(f"{self.path} has neither bits nor a code (ldpc_rate) to tell them")
+        length, width = (
+            self.frame_format.bits_per_frame,
+            self.frame_format.constellation.bits_per_symbol,
+        )
+        found = self.code.soft_decode(self.detect(receiver), width)
+        if not found.is_valid[self._usable].any():
+            raise InputError(f"no frame of {self.path} decodes; start from a better receiver")
+        part, bits = copy.copy(self), self.code.encode(found.message, length, width)
+        part._contents = replace(self._contents, bits=bits, message=found.message)
+        part._calibration, part._usable = (
+            indices[found.is_valid[indices]] for indices in (self._calibration, self._usable)
+        )
+        part.has_bits, part._tested = True, part._by_snr(part._usable)
+        part._digest = digest((part._contents, part._usable))
+        part.hold_out(self._share)
+        return part
+
+    def _prefix_length(self) -> int:
+        """What the file keeps of the prefix, or else the least that the channel needs."""
+        contents, pilots = self._contents, self.frame_format.pilots
+        taps = contents.taps if pilots is None else len(pilots.tap_powers)
+        memory = sum(end.memory for end in (contents.tx, contents.rx) if end is not None)
+        return max(contents.samples.shape[-1] - self.frame_format.size, taps - 1 + memory)
+
+    def _need_bits(self) -> None:
+        if not self.has_bits:
+            others = f" (unused: {', '.join(self._unused[:20])})" * bool(self._unused)
+            raise InputError(
+                f"{self.path}: bits is missing{others}. Give it, or sent_symbols. Without, the "
+                "frames can be detected: afdm-eval llrs=true, or FrameFile.detect"
+            )
 
     def held_out_frames(self) -> FrameFile:
         """The frames that training keeps out, on which to evaluate what it has learned."""
@@ -106,7 +160,7 @@ class FrameFile(FrameSource):
         pilots = self.frame_format.pilots
         return self.frame_format.describe() | {
             "csi": "perfect" if pilots is None else "pilot",
-            "code": None if self.code is None else asdict(self.code),
+            "code": None if self.code is None else self.code.describe(),
             "dtype": str(self._contents.samples.dtype).removeprefix("torch."),
             "data": {
                 "digest": self._digest,
@@ -135,6 +189,7 @@ class FrameFile(FrameSource):
             "other hardware": contents.hardware,
             "ideal samples": contents.ideal_samples,
             "5G LDPC": self.code,
+            "no bits": None if self.has_bits else True,
             f"{len(self._calibration):,} calibration frames": len(self._calibration) or None,
         }
         lists = {
@@ -177,6 +232,7 @@ class FrameFile(FrameSource):
 
     def check_split(self) -> None:
         """Refuse a share that leaves nothing to train or to validate on."""
+        self._need_bits()
         if self._held_out_only:
             raise InputError("these are the held-out frames already; use the whole file")
         if not len(self._held_out) or not len(self._training):
@@ -200,6 +256,7 @@ class FrameFile(FrameSource):
         )
 
     def snr_points(self) -> list[float]:
+        self._need_bits()
         if self._trained_on and not self._held_out_only:
             warnings.warn(
                 f"a receiver was trained on {self.path}; evaluate it on held_out_frames()",
@@ -216,6 +273,7 @@ class FrameFile(FrameSource):
     def test_batch(
         self, seed: int, snr_db: float, index: int, wanted: Knows = Knows.NOTHING
     ) -> Frames:
+        self._need_bits()
         count = self.batch_frames()
         return self._frames(self._tested[snr_db][index * count : (index + 1) * count])
 
@@ -234,6 +292,7 @@ class FrameFile(FrameSource):
         return {snr: self._frames(indices[:frames]) for snr, indices in groups.items()}
 
     def calibration_batch(self, seed: int) -> Frames:
+        self._need_bits()
         if not len(self._calibration):
             raise InputError(
                 "must not be fitted on the frames that it is tested on, so it needs the field "

@@ -44,6 +44,8 @@ def read_bits(fields: Fields, name: str, length: int) -> Tensor:
 
 def read_sent(fields: Fields, frame_format: FrameFormat) -> Sent:
     """Read `bits`, or label `sent_symbols` as the constellation does."""
+    if not fields.has_bits:
+        return Sent(torch.zeros(1, frame_format.bits_per_frame, dtype=torch.uint8))
     if fields.sent == "bits":
         return Sent(read_bits(fields, "bits", frame_format.bits_per_frame))
     stored = fields.matrix(fields.sent, frame_format.data_symbols, frame_format.size)
@@ -72,7 +74,7 @@ def with_unscaled_pilots(frame_format: FrameFormat, scale: complex) -> FrameForm
     if (pilots := frame_format.pilots) is None or scale == 1:
         return frame_format
     pilots = replace(pilots, symbols=pilots.symbols / scale, energy=pilots.energy / abs(scale) ** 2)
-    return FrameFormat(frame_format.waveform, frame_format.constellation, pilots)
+    return frame_format.replace(pilots=pilots)
 
 
 def _match(symbols: np.ndarray, constellation: Constellation) -> tuple[complex, np.ndarray] | None:

@@ -75,7 +75,7 @@ def waveform_in_words(waveform: Waveform) -> str:
 
 def read_code(fields: Fields) -> LDPC | None:
     """The code that turned `message` into `bits`, if there is one."""
-    if not fields.has("ldpc_rate", "message"):
+    if not fields.has("ldpc_rate", *["message"] * fields.has_bits):
         return None
     names = [name for name in ("rate", "iterations") if f"ldpc_{name}" in fields]
     settings: dict[str, Any] = {name: fields.number(f"ldpc_{name}") for name in names}

@@ -67,9 +67,10 @@ class BlindFrontEnd(FrontEndReceiver):
         without: Sequence[str],
         devices: Sequence[Device],
         suppressor: Suppressor | None,
+        turbo: bool | int,
         key: str = "iterations",
     ) -> None:
-        super().__init__(frame_format, iterations, suppressor, key)
+        super().__init__(frame_format, iterations, suppressor, turbo, key)
         self._model = FrontEndModel(frame_format.size, without, devices)
         self.without, self.count = self._model.without, self._model.prior_size
         membership = self._model.membership()

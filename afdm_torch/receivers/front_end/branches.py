@@ -6,6 +6,7 @@ suppressor of its own. The branches of a frame lie in consecutive rows, and dete
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -53,6 +54,13 @@ class Branches:
     def shared(self, value: T) -> T:
         """Give each branch the mean over its frame's."""
         return value if self.count == 1 else self._repeated(self._mean(value))
+
+    def once(self, function: Callable[[Tensor], T], values: Tensor) -> T:
+        """Call a function once for each frame, on the mean of its branches' values."""
+        if self.count == 1:
+            return function(values)
+        found = function(self._mean(values)[:, 0])
+        return map_tensors(lambda part: part.repeat_interleave(self.count, 0), found)
 
     def all(self, flags: Tensor) -> Tensor:
         """For each branch, whether all of its frame's have the flag."""

@@ -51,8 +51,9 @@ class FrontEndEM(BlindFrontEnd):
         calibrated: bool = False,
         devices: Sequence[Device] = (),
         suppressor: Suppressor | None = None,
+        turbo: bool | int = False,
     ) -> None:
-        super().__init__(frame_format, iterations, without, devices, suppressor)
+        super().__init__(frame_format, iterations, without, devices, suppressor, turbo)
         self.schedule = tuned_schedule("blind", frame_format)
         self.register_buffer("prior", torch.zeros(2, self.count))
         self.needs_calibration = check_flag("calibrated", calibrated)
@@ -85,8 +86,9 @@ class FrontEndGenie(FrontEndReceiver):
         frame_format: FrameFormat,
         iterations: int = ITERATIONS,
         suppressor: Suppressor | None = None,
+        turbo: bool | int = False,
     ) -> None:
-        super().__init__(frame_format, iterations, suppressor)
+        super().__init__(frame_format, iterations, suppressor, turbo)
         self.schedule = tuned_schedule("genie", frame_format)
         self.eval()
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from operator import itemgetter
 from typing import Any
 
@@ -17,6 +17,7 @@ from afdm_torch.core.errors import check_integer
 from afdm_torch.core.tensors import map_tensors
 from afdm_torch.kernels.fusion.decorator import shrinking_batch
 from afdm_torch.link.observation import Observation
+from afdm_torch.phy.antennas import SINGLE
 from afdm_torch.phy.constellation import Gaussian
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.samples import blend, mean_energy
@@ -36,6 +37,7 @@ from afdm_torch.receivers.suppression.base import (
     power_by_sample,
     weighted,
 )
+from afdm_torch.receivers.turbo import Decoded, check_turbo, decode, soft_decisions
 
 # A frame has settled when its soft decisions move by less than this in all, or by less than this
 # share of their variance while its residual is no more than noise.
@@ -107,6 +109,7 @@ class Iteration:
     step: LinearStep
     misfit: Tensor
     decided: Gaussian
+    decoded: Decoded | None
     movement: Tensor
     """The mean squared change of the soft decisions."""
     cleaning: Cleaning
@@ -123,7 +126,7 @@ class FrontEndReceiver(Receiver):
     """VAMP behind a `Chain`, which a subclass supplies and updates.
 
     A frame leaves the loop once it has settled, so `iterations` is what the hardest ones get.
-    Training follows the first 16.
+    Training follows the first 16. With `turbo`, a frame has settled when its checks hold.
     """
 
     def __init__(
@@ -131,11 +134,13 @@ class FrontEndReceiver(Receiver):
         frame_format: FrameFormat,
         iterations: int,
         suppressor: Suppressor | None,
+        turbo: bool | int,
         key: str = "iterations",
     ) -> None:
         super().__init__(frame_format)
         self.suppressor = check_suppressor(suppressor, frame_format)
         self.iterations = check_integer(key, iterations, 1, 1000)
+        self.turbo = check_turbo(turbo, frame_format)
         self._branches = Branches(frame_format.antennas[1])
 
     def start(self, state: State) -> State:
@@ -173,9 +178,7 @@ class FrontEndReceiver(Receiver):
     @cached_property
     def _branch_format(self) -> FrameFormat:
         whole = self.frame_format
-        if self._branches.count == 1:
-            return whole
-        return FrameFormat(whole.waveform, whole.constellation, whole.pilots)
+        return whole if whole.antennas == SINGLE else whole.replace(antennas=SINGLE)
 
     def _iterate(self, observation: Observation) -> Detection:
         batch, frame_format = observation.samples.shape[:-1], self._branch_format
@@ -195,20 +198,22 @@ class FrontEndReceiver(Receiver):
                 state.values,
                 response,
                 detected.cleaning.removed,
+                None if detected.decoded is None else detected.decoded.llrs,
             )
             results = _merged(results, active, found)
             if self.training:
                 llrs = frame_format.llrs(estimate)
                 earlier.append(earlier[-1].index_copy(0, active, llrs) if earlier else llrs)
             state = self._next_prior(state, detected)
-            if iteration + 1 >= _FEWEST_ITERATIONS and not active.is_meta:
+            if (self.turbo or iteration + 1 >= _FEWEST_ITERATIONS) and not active.is_meta:
                 going = (~self._has_settled(detected, residual)).nonzero()[:, 0]
                 if not len(going):
                     break
                 if len(going) < len(active):
                     active, state = active[going], map_tensors(itemgetter(going), state)
-        mean, variance, values, response, removed = results
-        llrs = earlier[-1] if earlier else frame_format.llrs(Gaussian(mean, variance))
+        mean, variance, values, response, removed, llrs = results
+        if llrs is None:
+            llrs = earlier[-1] if earlier else frame_format.llrs(Gaussian(mean, variance))
         channel = None if response is None else Taps.from_response(response, frame_format.waveform)
         detection = self.report(values, Detection(llrs, mean, channel=channel, removed=removed))
         # Frames that have settled stand still in the layers that remain.
@@ -242,7 +247,7 @@ class FrontEndReceiver(Receiver):
         return taps - 1 + self.tx_memory(observation)
 
     def _detect(self, iteration: int, state: State) -> Iteration:
-        frame_format, waveform = self.frame_format, self.frame_format.waveform
+        frame_format, waveform = self._branch_format, self.frame_format.waveform
         observation, controls, chain = state.observation, state.controls, self.chain(state)
         prefix = self.prefix_length(observation)
         received = chain.undo(stream_of(observation), waveform.size)
@@ -293,7 +298,11 @@ class FrontEndReceiver(Receiver):
             excess.clamp_min(1) ** controls["misfit_power"].clamp_max(2)
             * controls["estimate_scale"]
         )
-        posterior = frame_format.denoise(step.estimate)
+        decoded = None
+        if self.turbo:
+            one_round = partial(decode, self.frame_format, self.turbo)
+            decoded = self._branches.once(one_round, frame_format.llrs(step.estimate))
+        posterior = soft_decisions(frame_format, step.estimate, decoded)
         decided = Gaussian(posterior.mean, posterior.variance.mean(-1, keepdim=True))
         decided = self._branches.shared(decided)
         return Iteration(
@@ -309,6 +318,7 @@ class FrontEndReceiver(Receiver):
             step=step,
             misfit=excess,
             decided=decided,
+            decoded=decoded,
             movement=mean_energy(decided.mean - state.decided.mean).detach(),
         )
 
@@ -336,6 +346,8 @@ class FrontEndReceiver(Receiver):
         )
 
     def _has_settled(self, detected: Iteration, residual: Tensor) -> Tensor:
+        if detected.decoded is not None:
+            return detected.decoded.is_valid[:, 0]
         relative = _STILL_SHARE * detected.decided.variance * (residual < _QUIET)
         allowed = _STILL / self.frame_format.size + relative
         return self._branches.all(detected.movement < allowed)[:, 0]

@@ -28,9 +28,10 @@ class RobustEM(FrontEndEM):
         calibrated: bool = False,
         devices: Sequence[Device] = (),
         suppressor: Suppressor | None = None,
+        turbo: bool | int = False,
     ) -> None:
         suppressor = SparseSuppressor() if suppressor is None else suppressor
-        super().__init__(frame_format, iterations, without, calibrated, devices, suppressor)
+        super().__init__(frame_format, iterations, without, calibrated, devices, suppressor, turbo)
         self.schedule = tuned_schedule("robust", frame_format)
 
 

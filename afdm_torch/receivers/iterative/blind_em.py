@@ -76,8 +76,9 @@ class BlindEM(JointReceiver):
         frame_format: FrameFormat,
         iterations: int = ITERATIONS,
         suppressor: Suppressor | None = None,
+        turbo: bool | int = False,
     ) -> None:
-        super().__init__(frame_format, iterations, suppressor)
+        super().__init__(frame_format, iterations, suppressor, turbo)
         self.eval()
 
     def first_guess(self, observation: Observation, channel_power: Tensor) -> Guess:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from afdm_torch.channels.taps import Taps
-from afdm_torch.core.errors import check_flag, check_integer, check_number
+from afdm_torch.core.errors import InputError, check_flag, check_integer, check_number
 from afdm_torch.core.tensors import cast
 from afdm_torch.hardware.mixer import IQImbalance
 from afdm_torch.link.observation import Knows, Observation
@@ -20,13 +20,14 @@ from afdm_torch.receivers.dense import check_dense_size, normal_equations, respo
 from afdm_torch.receivers.equalisation import behind, mix_powers, noise_floor, without_pilots
 from afdm_torch.receivers.iterative.vamp import prior_floor
 from afdm_torch.receivers.linear.detectors import Detector
+from afdm_torch.receivers.turbo import check_turbo, decode
 
 
 class EP(Receiver):
     """Widely linear EP on the dense real model, O(N³) an iteration, in double precision.
 
     `damping` is the old belief's share. One iteration is widely linear MMSE with exact variances.
-    `told` is as for `VAMP`.
+    `told` and `turbo` are as for `VAMP`.
 
     >>> from afdm_torch import Link, seeded_generator
     >>> link = Link()
@@ -43,11 +44,15 @@ class EP(Receiver):
         iterations: int = 8,
         damping: float = 0.2,
         told: bool = True,
+        turbo: bool | int = False,
     ) -> None:
         super().__init__(frame_format)
         check_dense_size(frame_format.size)
         self.iterations = check_integer("iterations", iterations, 1, 1000)
         self.damping = check_number("damping", damping, 0, 0.99)
+        self.turbo = check_turbo(turbo, frame_format)
+        if self.turbo and frame_format.code and frame_format.code.frames_per_word > 1:
+            raise InputError("needs each word in one frame, as EP takes a few at a time", "turbo")
         if not check_flag("told", told):
             self.knows = Knows.CHANNEL
 
@@ -75,12 +80,19 @@ class EP(Receiver):
         prior = Gaussian(
             torch.zeros_like(matched), torch.full_like(matched, 1 / constellation.axes)
         )
+        demapper, decoded = constellation.demapper(), None
         for _ in range(self.iterations):
             estimate = cavity(gram, matched, prior)
-            mean, variance = constellation.demapper().posterior(*by_axis(estimate))
+            if self.turbo:
+                decoded = decode(
+                    frame_format, self.turbo, demapper.llrs(*by_axis(estimate)), decoded
+                )
+                mean, variance = demapper.moments(decoded.posterior)
+            else:
+                mean, variance = demapper.posterior(*by_axis(estimate))
             posterior = Gaussian(mean.flatten(-2), variance.flatten(-2))
             prior = refresh_prior(prior, estimate, posterior, self.damping, floor)
-        return constellation.demapper().llrs(*by_axis(estimate))
+        return demapper.llrs(*by_axis(estimate)) if decoded is None else decoded.llrs
 
 
 def cavity(gram: Tensor, matched: Tensor, prior: Gaussian) -> Gaussian:

@@ -31,6 +31,7 @@ from afdm_torch.receivers.suppression.base import (
     weighted,
     weighted_rows,
 )
+from afdm_torch.receivers.turbo import check_turbo, decode, soft_decisions
 
 _MISMATCH_LIMITS = (0.8, 0.4, 0.8, 0.4)
 
@@ -41,11 +42,16 @@ class JointReceiver(Receiver):
     feeds_back_decisions = True
 
     def __init__(
-        self, frame_format: FrameFormat, iterations: int, suppressor: Suppressor | None = None
+        self,
+        frame_format: FrameFormat,
+        iterations: int,
+        suppressor: Suppressor | None = None,
+        turbo: bool | int = False,
     ) -> None:
         super().__init__(frame_format)
         self.suppressor = check_suppressor(suppressor, frame_format)
         self.iterations = check_integer("iterations", iterations, 1, 1000)
+        self.turbo = check_turbo(turbo, frame_format)
 
     def acquire_channel(self, observation: Observation) -> Observation:
         return observation
@@ -70,7 +76,7 @@ class JointReceiver(Receiver):
         guess = slots.agreed(self.first_guess(floored, power))
         guess, tx, rx, samples = _adopted(guess, observation.samples)
         tx, prior, posterior = slots.streams(tx), frame_format.prior(observation.samples), None
-        layers, cleaning = [], Cleaning()
+        layers, cleaning, decoded = [], Cleaning(), None
 
         def fit_channel(samples: Tensor) -> ChannelEstimate:
             offset = observation.known_offset
@@ -114,10 +120,15 @@ class JointReceiver(Receiver):
             tx, last = slots.streams(tx), iteration == self.iterations - 1
             if last or self.training:
                 layers.append((step.estimate, tx, rx))
+            if self.turbo:
+                decoded = decode(
+                    frame_format, self.turbo, frame_format.llrs(step.estimate), decoded
+                )
             if self.feeds_back_decisions and not last:
-                posterior = frame_format.denoise(step.estimate)
+                posterior = soft_decisions(frame_format, step.estimate, decoded)
                 prior = _fed_back(prior, step, posterior, update, noise, taps)
         llrs = _llrs_of(frame_format, [estimate for estimate, *_ in layers])
+        llrs = llrs if decoded is None else (*llrs[:-1], decoded.llrs)
         detections = [
             Detection(soft, estimate.mean, tx, rx)
             for soft, (estimate, tx, rx) in zip(llrs, layers, strict=True)

@@ -27,6 +27,7 @@ from afdm_torch.receivers.suppression.base import (
     weighted,
     weighted_rows,
 )
+from afdm_torch.receivers.turbo import check_turbo, decode, soft_decisions
 
 ITERATIONS = 8
 DAMPING = 0.2
@@ -41,7 +42,8 @@ class VAMP(Receiver):
 
     `damping` is the old belief's share. With pilots, each iteration estimates the channel anew.
     Unless `told` the imbalance, it takes the radios to be ideal, as behind a compensator. A
-    `suppressor` acts ahead of each iteration.
+    `suppressor` acts ahead of each iteration. With `turbo`, the link's decoder is the denoiser, for
+    that many iterations in each round, or 10 for True.
 
     >>> from afdm_torch import Link, seeded_generator
     >>> link = Link()
@@ -60,11 +62,13 @@ class VAMP(Receiver):
         damping: float = DAMPING,
         told: bool = True,
         suppressor: Suppressor | None = None,
+        turbo: bool | int = False,
     ) -> None:
         super().__init__(frame_format)
         self.iterations = check_integer("iterations", iterations, 1, 1000)
         self.damping = check_number("damping", damping, 0, 0.99)
         self.suppressor = check_suppressor(suppressor, frame_format)
+        self.turbo = check_turbo(turbo, frame_format)
         if not check_flag("told", told):
             self.knows = Knows.CHANNEL
 
@@ -80,7 +84,7 @@ class VAMP(Receiver):
         (tx, rx), distortion = self.assumed_radios(observation), self.assumed_distortion()
         received, noise = observation.undo_rx(rx), observation.noise_variance
         channel, cleaning = observation.channel, Cleaning()
-        prior, posterior = frame_format.prior(received), None
+        prior, posterior, decoded = frame_format.prior(received), None, None
 
         def fit_channel(samples: Tensor) -> ChannelEstimate:
             offset = observation.known_offset
@@ -113,12 +117,18 @@ class VAMP(Receiver):
                 waveform, rows, weighted(samples, weights), total_noise, prior, distortion
             )
             step = step.scaled(misfit(step, frame_format.denoise(step.estimate)).clamp_min(1))
+            if self.turbo:
+                decoded = decode(
+                    frame_format, self.turbo, frame_format.llrs(step.estimate), decoded
+                )
+                if decoded.is_valid.all():
+                    break
             if iteration < self.iterations - 1:
-                posterior = frame_format.denoise(step.estimate)
+                posterior = soft_decisions(frame_format, step.estimate, decoded)
                 prior = next_prior(prior, step, posterior, self.damping, total_noise, power)
         mixers = (None, None) if Knows.RX_IMBALANCE in self.knows else (tx, rx)
         estimated = channel if observation.channel is None else None
-        llrs = frame_format.llrs(step.estimate)
+        llrs = frame_format.llrs(step.estimate) if decoded is None else decoded.llrs
         return Detection(
             llrs, step.estimate.mean, *mixers, channel=estimated, removed=cleaning.removed
         )

@@ -33,7 +33,7 @@ from afdm_torch.io.frames.export import format_fields
 from afdm_torch.io.frames.fields import Fields
 from afdm_torch.io.frames.settings import read_code, read_format, waveform_in_words
 from afdm_torch.link.link import Link
-from afdm_torch.phy.coding import LDPC
+from afdm_torch.phy.coding import Code
 from afdm_torch.phy.constellation import Constellation
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.pilots import PilotLayout, Pilots
@@ -72,7 +72,7 @@ class Burst:
     sample_rate: float
     oversampling: int
     marker_seed: str
-    code: LDPC | None = None
+    code: Code | None = None
     message: np.ndarray | None = None
     payload: bytes | None = field(default=None, repr=False)
     """What the frames carry instead, in as many bursts in a row as it takes."""
@@ -92,7 +92,7 @@ class Burst:
         sample_rate: float = 2e6,
         oversampling: int = 2,
         pilots: Pilots | None = None,
-        code: LDPC | None = None,
+        code: Code | None = None,
         seed: int = 0,
         payload: bytes | None = None,
     ) -> Burst:
@@ -114,6 +114,8 @@ class Burst:
             )
         filtered = DoublySelectiveChannel(max_delay=delay, max_doppler=channel.max_doppler)
         link = Link(waveform, modulation, filtered, pilots=pilots or Pilots(), code=code)
+        if code is not None and code.frames_per_word > 1:
+            raise InputError("must keep each word within a frame of a burst", "code")
         drawn = link.draw(frames, seeded_generator(check_seed(seed), "burst"))
         planned = link.frame_format
         assert planned.pilots is not None
@@ -122,7 +124,7 @@ class Burst:
             tap_powers=torch.full((delay + 1,), 1 / (delay + 1), dtype=torch.float32),
             max_doppler=min(_DOPPLER_SLACK * channel.max_doppler, waveform.size / 2),
         )
-        frame_format = FrameFormat(planned.waveform, planned.constellation, prior)
+        frame_format = planned.replace(pilots=prior)
         # Refuses now, and not after the recording, what no receiver could estimate.
         ChannelEstimator(frame_format)
         settings = f"{seed}/{frames}/{sorted(link.describe().items())}"
@@ -159,7 +161,7 @@ class Burst:
         if frame_format.pilots is None or bits.shape[1:] != (frame_format.bits_per_frame,):
             raise InputError(f"{path} is damaged: its bits and pilots do not fit its frames")
         return cls(
-            frame_format,
+            frame_format.replace(code=code),
             bits,
             *_checked_rates(
                 *(archive.read(key).tolist() for key in ("sample_rate", "oversampling"))

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 
 from afdm_torch.core.errors import InputError
-from afdm_torch.phy.coding import LDPC
+from afdm_torch.phy.coding import Code
 from afdm_torch.phy.frame_format import FrameFormat
 
 FRAMING_VERSION = 1
@@ -63,7 +63,7 @@ class Framing:
     """The framing for bursts of `frames` frames. A payload takes as many bursts as it needs."""
 
     frame_format: FrameFormat
-    code: LDPC | None
+    code: Code | None
     frames: int
 
     @property

@@ -1,0 +1,3 @@
+_target_: afdm_torch.VAMP
+iterations: 12
+turbo: 10
