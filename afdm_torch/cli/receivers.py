@@ -18,7 +18,7 @@ from afdm_torch.core.data_folders import CONFIG_FOLDER
 from afdm_torch.core.errors import InputError, check_choice, match_choice, under_key
 from afdm_torch.core.seeding import check_seed, seeded_weights
 from afdm_torch.learned.checkpoints import read_checkpoint
-from afdm_torch.learned.models import MODELS, load_receiver, shipped_checkpoints
+from afdm_torch.learned.models import FAMILIES, load_receiver, shipped_checkpoints
 from afdm_torch.link.source import FrameSource
 from afdm_torch.receivers.base import Receiver, observation_for
 from afdm_torch.receivers.matching import source_for
@@ -66,7 +66,7 @@ def receiver_labels(config: DictConfig, names: Sequence[str]) -> dict[str, str]:
     """The key `labels` by entry. Without it, a checkpoint's path is labelled by its model."""
     if config.labels is None:
         paths = {name: Path(name).expanduser() for name in names}
-        named = [*_definitions(), *shipped_checkpoints(), *MODELS, *section(config, "receiver")]
+        named = [*_definitions(), *shipped_checkpoints(), *FAMILIES, *section(config, "receiver")]
         return {
             name: read_checkpoint(path).model if path.is_file() and name not in named else ""
             for name, path in paths.items()
@@ -98,10 +98,10 @@ def _build_entry(entry: str, config: DictConfig, source: FrameSource) -> Receive
     if "_target_" in settings:
         return build(settings, source.frame_format)
     if not (Path(base).suffix or "/" in base or Path(base).exists()):
-        if base in options("model", user_folders()) and base not in MODELS:
+        if base in options("model", user_folders()) and base not in FAMILIES:
             raise InputError("must be trained first; then list its checkpoint's path")
         if match_choice(base, shipped_checkpoints()) is None:
-            check_choice("", base, [*_definitions(), *MODELS])
+            check_choice("", base, [*_definitions(), *FAMILIES])
     arguments = built(settings, source.frame_format)
     return load_receiver(base, source, users_builders(config), **arguments)
 

@@ -21,19 +21,21 @@ usage: afdm-eval [--config-dir DIR] [--multirun] [key=value ...]
   receivers   ideal mmse wl_mmse_rx cascade wl_mmse cascade_mrc cascade_ep ep vamp ml
               blind_em circularity fir_cascade learned_cascade learned_blind
               learned_unfolded learned_resnet front_end_genie front_end_em
-              learned_front_end blanking robust_em learned_robust robust_genie,
-              or a checkpoint's path
+              learned_front_end blanking robust_em learned_robust robust_genie
+              learned_front_end_wide vamp_turbo front_end_turbo, or a checkpoint's path
   snr_db      Es/N0: 15, [10,15] or start:step:stop
   stop        .min_frames .max_frames .precision
   reference   a receiver: adds paired BER ratios, and the gain in dB at target=1e-3
-  metrics     evm ser channel_nmse rx_nmse rx_image_rejection ...; see also papr, find_target
+  metrics     evm ser throughput channel_nmse rx_nmse ...; see also papr, find_target
   waveform    afdm ofdm otfs ocdm; .size
   modulation  bpsk qpsk 8psk 16qam 64qam 256qam
   channel     doubly_selective awgn tdl
   iqi         paper none random frequency_selective; .tx.amplitude_db .rx.phase_deg ...
   csi         perfect pilot
-  theory      abep union_bound matched_filter ...: analytical curves in the plot
-  data        a .npz or .mat file of frames, instead of the simulation
+  antennas    .tx .rx .correlation
+  code        none ldpc; .rate .frames
+  theory      abep union_bound matched_filter outage ...: analytical curves in the plot
+  data        a .npz or .mat file of frames, instead of the simulation; llrs=true detects it
   output_dir  gets results.csv and .tex, plots and TensorBoard events; run again to resume
 
 --cfg job prints every key with its value. --config-dir DIR adds options of your own.

@@ -44,6 +44,8 @@ MODELS: dict[str, type[Receiver]] = {
     "learned_unfolded": LearnedUnfolded,
     "learned_resnet": LearnedResNet,
 }
+FAMILIES = (*MODELS, "learned_front_end_wide")
+"""Each stands for whichever of the shipped checkpoints that start with it suits a link best."""
 _POWER_TOLERANCE_DB = 0.1
 
 
@@ -123,15 +125,15 @@ def save_receiver(
 def find_checkpoint(name_or_path: str | Path, source: FrameSource) -> Checkpoint:
     """Read a path, a shipped file by its stem, or the shipped one of a model that fits best."""
     shipped = shipped_checkpoints()
-    names = [*MODELS, *shipped]
+    names = [*FAMILIES, *shipped]
     name = match_choice(name_or_path, names) if isinstance(name_or_path, str) else None
-    if name not in MODELS:
+    if name not in FAMILIES:
         path = shipped[name] if name else Path(name_or_path).expanduser()
         if not path.exists() and not path.suffix and (hint := did_you_mean(path, names)):
             raise InputError(f"there is no checkpoint file at {path}{hint}")
         return read_checkpoint(path)
     link = source.describe()
-    candidates = [read_checkpoint(path) for stem, path in shipped.items() if stem.startswith(name)]
+    candidates = [read_checkpoint(path) for stem, path in shipped.items() if _family(stem) == name]
     if not candidates:
         raise InputError("must be trained first; then give its checkpoint's path")
     return min(
@@ -197,6 +199,10 @@ def load_receiver(
     return receiver.eval()
 
 
+def _family(stem: str) -> str | None:
+    return max((name for name in FAMILIES if stem.startswith(name)), key=len, default=None)
+
+
 def _status(receiver: Receiver) -> dict[str, Any]:
     """What calibration sets beside the weights. One that is not in buffers must be done anew."""
     is_stored = any(name in receiver.state_dict() for name, _ in receiver.named_buffers("", False))
@@ -208,6 +214,8 @@ def _status(receiver: Receiver) -> dict[str, Any]:
 
 def _departures(checkpoint: Checkpoint, link: Mapping[str, Any]) -> list[str]:
     """From the nearest of the links that it was trained on."""
+    if checkpoint.model == "learned_robust":  # Flaws that it has not met are what it is for.
+        link = {key: value for key, value in link.items() if key != "impairments"}
     others = checkpoint.training.get("settings", {}).get("other_links", [])
     return min((departures(trained, link) for trained in (checkpoint.link, *others)), key=len)
 

@@ -14,7 +14,7 @@ from afdm_torch.phy.antennas import ONE_STREAM
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.receivers.front_end.blind import Fit
 from afdm_torch.receivers.front_end.classical import ITERATIONS
-from afdm_torch.receivers.front_end.controls import NAMES
+from afdm_torch.receivers.front_end.controls import knob_changes
 from afdm_torch.receivers.front_end.loop import Iteration, State
 from afdm_torch.receivers.suppression.base import Suppressor
 from afdm_torch.receivers.suppression.sparse import SparseSuppressor
@@ -94,7 +94,7 @@ class LearnedRobust(LearnedFrontEnd):
         settings, memory = super().steer(iteration, state, seen, fit)
         if self.training:
             return settings, memory
-        changes = settings.new_tensor([_LOCKING.get(name, 0.0) for name in NAMES])
+        changes = knob_changes(_LOCKING, settings)
         return settings + changes * (1 if seen is None else seen.absorbed), memory
 
 

@@ -16,13 +16,23 @@ from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.samples import mean_energy
 from afdm_torch.receivers.front_end.blind import CALIBRATED, BlindFrontEnd, Fit
 from afdm_torch.receivers.front_end.chain import Chain
-from afdm_torch.receivers.front_end.controls import Controls
+from afdm_torch.receivers.front_end.controls import Controls, knob_changes
 from afdm_torch.receivers.front_end.devices import told_chain
 from afdm_torch.receivers.front_end.loop import FrontEndReceiver, Iteration, State
 from afdm_torch.receivers.front_end.schedules import firmer_priors, scheduled, tuned_schedule
 from afdm_torch.receivers.suppression.base import Suppressor
 
 ITERATIONS = 32
+# Added to the settings behind a decoder, whose decisions follow the noise far less. They were
+# chosen by the block error rate of cheap radios with pilots.
+_WITH_DECODER = {
+    "leave_out": -0.5,
+    "linear_residual": -0.7,
+    "estimate_scale": -0.15,
+    "precision": 0.7,
+    "gain_bias": 0.7,
+    "damping": 0.7,
+}
 
 
 class FrontEndEM(BlindFrontEnd):
@@ -66,6 +76,8 @@ class FrontEndEM(BlindFrontEnd):
         if self.needs_calibration:
             raise InputError("FrontEndEM has not been calibrated: call calibrate(frames) first")
         settings = scheduled(self.schedule, iteration, seen, state.thermal)
+        if self.turbo:
+            settings = settings + knob_changes(_WITH_DECODER, settings)
         return settings + firmer_priors(self.frame_format, state.thermal), state.memory
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -84,3 +85,8 @@ class Controls:
 @fused_by_frame
 def _positive(settings: Tensor) -> Tensor:
     return (settings.new_tensor(_LOGS) + _REACH * torch.tanh(settings / _REACH)).exp()
+
+
+def knob_changes(changes: Mapping[str, float], like: Tensor) -> Tensor:
+    """Settings that are 0 but for the named knobs, in all of their groups."""
+    return like.new_tensor([changes.get(name.split(".")[0], 0.0) for name in NAMES])

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from afdm_torch.phy.frame_format import FrameFormat
-from afdm_torch.receivers.front_end.controls import NAMES
+from afdm_torch.receivers.front_end.controls import NAMES, knob_changes
 from afdm_torch.receivers.front_end.loop import Iteration
 
 SCHEDULES = Path(__file__).with_name("schedules.json")
@@ -49,4 +49,4 @@ def lowest_tuned_snr_db(frame_format: FrameFormat) -> float:
 def firmer_priors(frame_format: FrameFormat, noise: Tensor) -> Tensor:
     """Added to the settings below that SNR, where the unknowns would fit wrong decisions."""
     shortfall = (noise * 10 ** (lowest_tuned_snr_db(frame_format) / 10)).log().clamp_min(0)
-    return 2 * shortfall * noise.new_tensor([name.startswith("precision.") for name in NAMES])
+    return 2 * shortfall * knob_changes({"precision": 1.0}, noise)
