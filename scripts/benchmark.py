@@ -229,6 +229,54 @@ def delays(options: argparse.Namespace) -> None:
     show("µs per frame, N = 256", "L", by_delay)
 
 
+def antennas(options: argparse.Namespace) -> None:
+    by_size = {}
+    for size in (64, 256, 1024, 4096):
+        link = afdm.Link(afdm.AFDM(size), antennas=afdm.Antennas(2, 2))
+        frame_format, vamp = link.frame_format, afdm.VAMP(link.frame_format)
+        contenders = {
+            "whole frame": whole_chain(link, afdm.Cascade(frame_format), 2**21),
+            "whole frame, vamp": whole_chain(link, vamp, 2**18),
+        }
+        for call, _ in contenders.values():
+            call()  # compiles the kernels
+        if size <= 256:
+            contenders |= dense_antenna_contenders(link)
+        by_size[size] = race(contenders)
+    show("µs per frame, 2×2, L = 2", "N", by_size)
+    short, long = by_size[64], by_size[4096]
+    pairs = {
+        "dense solve over whole frame, N = 64": (short["dense solve"], short["whole frame"]),
+        "64 symbols, N = 4096 over N = 64": (long["whole frame"] / 64, short["whole frame"]),
+    }
+    if HAS_SIONNA:
+        pairs["Sionna LMMSE over whole frame"] = (short["Sionna LMMSE"], short["whole frame"])
+    show_ratios(pairs)
+    if sys.platform == "linux":
+        line = "experiment=mimo waveform.size=4096 stop.max_frames=64"
+        show("Peak memory", "afdm-eval", {f"`{line}`": {"MB": peak_megabytes(*line.split())}})
+
+
+def dense_antenna_contenders(link: afdm.Link) -> dict[str, Contender]:
+    """In the time domain, where the matrix has the same size as on symbols."""
+    few = 2**18 // link.frame_format.size**2
+    observation = draw(link, few).observation
+    matrix, samples = observation.channel.matrix(), observation.samples.flatten(1)
+    noise = observation.noise_variance[:, 0]
+    banded, _ = afdm.mmse_solve(observation.channel, observation.samples, noise[:, None])
+    dense = dense_mmse(matrix, samples, noise)
+    torch.testing.assert_close(banded.flatten(1), dense, atol=2e-3, rtol=0)
+    contenders = {"dense solve": (lambda: dense_mmse(matrix, samples, noise), few)}
+    if HAS_SIONNA:
+        from sionna.phy.mimo import lmmse_equalizer
+
+        covariance = torch.diag_embed(noise.expand(samples.shape)).to(samples.dtype)
+        theirs, variances = lmmse_equalizer(samples, matrix, covariance)
+        torch.testing.assert_close(theirs / (1 + variances), dense, atol=5e-3, rtol=0)
+        contenders["Sionna LMMSE"] = (lambda: lmmse_equalizer(samples, matrix, covariance), few)
+    return contenders
+
+
 def gradient(options: argparse.Namespace) -> None:
     times = race(gradient_contenders(afdm.Link()))
     show_ratios({"dense over banded, with gradient": (times["dense autograd"], times["banded"])})
@@ -380,10 +428,8 @@ def checkout_at(text: str) -> Path:
 
 @torch.no_grad()
 def main() -> None:
-    parts = {
-        part.__name__: part
-        for part in (tasks, profile, sizes, delays, gradient, iterative, decoder, start_up, memory)
-    }
+    comparisons = (sizes, delays, antennas, gradient, iterative, decoder)
+    parts = {part.__name__: part for part in (tasks, profile, *comparisons, start_up, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--output-dir", type=Path, default=Path("runs/benchmark"))

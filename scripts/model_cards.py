@@ -39,11 +39,13 @@ def card(name: str) -> str:
         rivals = {"front_end_em": afdm.FrontEndEM, "front_end_genie": afdm.FrontEndGenie}
     if stored.model == "learned_robust":
         rivals = {"robust_em": afdm.RobustEM, "robust_genie": afdm.RobustGenie}
+    if link.antennas.rx > 1:
+        rivals = {"vamp": afdm.VAMP, "blind_em": afdm.BlindEM}
     if link.describe() == afdm.Link().describe():
         rivals = {}  # the manual has their figures
     receivers = {name: receiver} | {key: kind(link.frame_format) for key, kind in rivals.items()}
     frames = SYMBOLS_PER_POINT // link.frame_format.size
-    frames //= 4 if stored.model == "learned_robust" else 1  # Its frames take longest.
+    frames //= 4 if stored.model == "learned_robust" or "wide_" in name else 1  # slow ones
     stop = afdm.StopRule(max_frames=frames, precision=0)
     results = afdm.evaluate(link, receivers, recipe["validation_snr_db"], stop=stop)
     tx, spread = link.radios.tx, "±" * link.radios.per_frame

@@ -4,6 +4,7 @@ Afterwards, scripts/model_cards.py brings their cards up to date.
 """
 
 import argparse
+import re
 import shutil
 import subprocess
 import sys
@@ -16,7 +17,8 @@ from afdm_torch.learned.models import shipped_checkpoints
 def main() -> None:
     # A model comes after the one that it starts from.
     known = sorted(
-        shipped_checkpoints(), key=lambda name: ("robust" in name, "pilot" in name, name)
+        shipped_checkpoints(),
+        key=lambda name: (bool(re.search("robust|mimo|wide_", name)), "pilot" in name, name),
     )
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"by default all: {' '.join(known)}")

@@ -87,6 +87,8 @@ class ChannelEstimator:
         spill = torch.zeros_like(noise) if tx is None else energy(tx.image).sum(-1, keepdim=True)
         variance = self._format.data(symbols.variance).mean(-1, keepdim=True)
         sent = self._stream(symbols.mean, tx)
+        if self._format.antennas != SINGLE:
+            noise = noise.mean(-2, keepdim=True)
         noise = noise + variance * spill
         return self.given_sent(samples, sent, variance, noise, has_decisions, known_offset)
 

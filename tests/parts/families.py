@@ -12,6 +12,7 @@ EXAMPLES = Path(__file__).parents[2] / "examples/own_parts"
 sys.path.append(str(EXAMPLES))
 
 from my_channel import TwoRays  # noqa: E402
+from my_code import Hamming as Hamming  # noqa: E402
 from my_compensator import Compensated  # noqa: E402
 from my_detector import Turbo  # noqa: E402
 from my_device import Droop  # noqa: E402

@@ -343,7 +343,7 @@ class AntennaFields(Fields):
             return np.broadcast_to(values, (whole.frames, values.shape[1])).repeat(count, 0)
         values, leading = whole._read(name, real), (whole.frames, *self._antennas)
         if values.size == 1 or (values.size == count and len(self._antennas) == 1):
-            return np.broadcast_to(values.ravel(), leading).reshape(-1, 1)
+            return np.broadcast_to(values.ravel(), leading).flatten()[:, None]
         is_dropped = whole.frames == 1 and whole.layout == "columns" and values.shape[-1] != 1
         values = values[None] if is_dropped else whole._frames_first(values)
         if (*values.shape, 1, 1)[: len(leading)] != leading:

@@ -14,6 +14,7 @@ from afdm_torch.channels.taps import Taps, convolve
 from afdm_torch.core.errors import InputError
 from afdm_torch.core.tensors import cast, slice_frames
 from afdm_torch.hardware.device import Device
+from afdm_torch.hardware.impairment import Stage
 from afdm_torch.kernels.fusion.decorator import fused
 from afdm_torch.link.checks import checked_observation
 from afdm_torch.link.observation import Frames, Observation
@@ -57,6 +58,7 @@ class BlindFrontEnd(FrontEndReceiver):
 
     membership: Tensor
     _steering: Tensor
+    _stages: Tensor
     prior: Tensor
     """The mean and the logarithm of the spread of every unknown, `[2, count]`."""
 
@@ -78,6 +80,8 @@ class BlindFrontEnd(FrontEndReceiver):
         # A device that the knobs were not tuned for gets their mean.
         steering = membership + (1 - membership.sum(0)) / len(membership)
         self.register_buffer("_steering", steering, persistent=False)
+        stages = [one.stage for one in self._model.devices for _ in range(one.unknowns)]
+        self.register_buffer("_stages", torch.tensor(stages), persistent=False)
         self._is_proper = frame_format.constellation.is_proper()
         self.register_load_state_dict_pre_hook(_add_own_devices)
 
@@ -112,6 +116,9 @@ class BlindFrontEnd(FrontEndReceiver):
         momentum = self._for_each(controls, "momentum").clamp_max(1.5)
         step = fit.step * self._for_each(controls, "step") + state.step * momentum
         values = (state.values + step).clamp(-_LARGEST_VALUE, _LARGEST_VALUE)
+        if self._branches.count > 1:  # All branches see the one transmitter.
+            pooled = self._branches.pooled(values, seen.power)
+            values = torch.where(self._stages <= Stage.AFTER_TX_MIXER, pooled, values)
         thermal = state.thermal * controls["thermal"]
         variance = controls["decision_noise"] * seen.decided.variance * seen.power
         extra = (
@@ -206,10 +213,19 @@ class BlindFrontEnd(FrontEndReceiver):
         strength = gram.diagonal(0, -2, -1)
         # Decisions follow a share of any change, so the likelihood is flatter than the residual:
         # the Hessian is the Gram matrix times `flatter` from both sides, plus the prior's pull.
-        kept = 1 - controls.share("absorption") * detected.absorbed
-        flatter = (kept / self._for_each(controls, "boost")).sqrt()
         shift, side = pull + 1e-4 * strength, gradient - pull * (state.values - mean)
-        step = solve_shifted(gram, shift / flatter.square(), side / flatter) / flatter
+
+        def solved(absorbed: Tensor) -> Tensor:
+            kept = 1 - controls.share("absorption") * absorbed
+            flatter = (kept / self._for_each(controls, "boost")).sqrt()
+            return solve_shifted(gram, shift / flatter.square(), side / flatter) / flatter
+
+        step = solved(detected.absorbed)
+        if (branches := self._branches).count > 1:
+            # They follow in full only what changes alike in all branches, ahead of the Rx mixers.
+            own = solved(detected.absorbed * branches.share(detected.power))
+            common = branches.pooled(step - own, detected.power)
+            step = own + common * (self._stages <= Stage.BEFORE_RX_MIXER)
         explained = (step * (2 * plain - _times(gram, step))).sum(-1, keepdim=True)
         return Fit(
             step=step,

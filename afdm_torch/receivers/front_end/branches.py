@@ -55,6 +55,17 @@ class Branches:
         """Give each branch the mean over its frame's."""
         return value if self.count == 1 else self._repeated(self._mean(value))
 
+    def share(self, power: Tensor) -> Tensor | float:
+        """Each branch's, of its frame's power."""
+        if self.count == 1:
+            return 1.0
+        power = power.detach().clamp_min(1e-30)
+        return power / (self.count * self.shared(power))
+
+    def pooled(self, values: Tensor, power: Tensor) -> Tensor:
+        """Give each branch the mean over its frame's, weighted by their power."""
+        return self.count * self.shared(values * self.share(power))
+
     def once(self, function: Callable[[Tensor], T], values: Tensor) -> T:
         """Call a function once for each frame, on the mean of its branches' values."""
         if self.count == 1:
@@ -83,6 +94,7 @@ class Branches:
         taps = times_rows(taps, weights)
         pairs = map_tensors(lambda part: self._by_frame(part)[:, :, None], taps)
         whitened = self._by_frame(scale(residual, weights))
+        distortion = self.pooled(distortion, taps.power())
         noise, prior, distortion = self._mean((noise, prior, distortion))
         joint = AntennaTaps(pairs.direct, pairs.image)
         step = linear_step(
@@ -90,8 +102,7 @@ class Branches:
         )
         found = self._repeated((step.estimate, step.frame_variance, step.correction))
         # The step absorbs only a branch's share of what that branch alone holds.
-        power = taps.power().detach().clamp_min(1e-30)
-        error = 1 - (1 - found[2].error) * power / (self.count * self.shared(power))
+        error = 1 - (1 - found[2].error) * self.share(taps.power())
         return LinearStep(found[0], found[1], residual, replace(found[2], error=error))
 
     def _by_frame(self, values: Tensor) -> Tensor:

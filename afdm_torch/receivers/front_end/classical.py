@@ -33,6 +33,8 @@ _WITH_DECODER = {
     "gain_bias": 0.7,
     "damping": 0.7,
 }
+# Likewise with several receive antennas, where the tuned steps overshoot.
+_WITH_BRANCHES = {"step": -0.25}
 
 
 class FrontEndEM(BlindFrontEnd):
@@ -78,6 +80,8 @@ class FrontEndEM(BlindFrontEnd):
         settings = scheduled(self.schedule, iteration, seen, state.thermal)
         if self.turbo:
             settings = settings + knob_changes(_WITH_DECODER, settings)
+        if self._branches.count > 1:
+            settings = settings + knob_changes(_WITH_BRANCHES, settings)
         return settings + firmer_priors(self.frame_format, state.thermal), state.memory
 
 
