@@ -1,4 +1,4 @@
-"""Fine-tune on coded frames with their bits and without, and test both on frames of another seed."""
+"""Fine-tune on coded frames with their bits and without, and test both on unseen frames."""
 
 import tempfile
 import warnings

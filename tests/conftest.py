@@ -1,4 +1,5 @@
 import gc
+import re
 import sys
 
 import pytest
@@ -35,7 +36,7 @@ def command(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "path", list(sys.path))
 
     def run(line, *more, fails=False):
-        name, *arguments = line.split()
+        name, *arguments = (re.sub(r"^'(.*)'$", r"\1", word) for word in line.split())
         monkeypatch.setattr(sys, "argv", [name, *arguments, *more])
         main = getattr(entry, {"afdm-eval": "evaluate"}.get(name, name.removeprefix("afdm-")))
         if not fails:

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterable, Mapping
 from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import yaml
 from hydra._internal.core_plugins import file_config_source, importlib_resources_config_source
@@ -18,6 +18,7 @@ from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigResult
 from omegaconf import DictConfig, OmegaConf
 
+from afdm_torch.core.data_folders import CONFIG_FOLDER
 from afdm_torch.core.errors import InputError
 from afdm_torch.io.formats.yaml_text import read_yaml_text, without_needless_quotes
 
@@ -76,12 +77,22 @@ def user_folders() -> list[Path]:
 
 
 def options(group: str, folders: Iterable[Path]) -> dict[str, Path]:
-    """The files of a config group by name. As in Hydra, the first folder wins."""
+    """The files of a config group by name. As in Hydra, the first wins, unless it is to yield."""
     found: dict[str, Path] = {}
     for folder in folders:
         for path in _yaml_files((folder / group).rglob("*")):
-            found.setdefault(path.relative_to(folder / group).with_suffix("").as_posix(), path)
+            name = path.relative_to(folder / group).with_suffix("").as_posix()
+            is_ours = name in found and found[name].is_relative_to(CONFIG_FOLDER)
+            if name not in found or (is_ours and _yields(f"{group}/{name}")):
+                found[name] = path
     return found
+
+
+@functools.cache
+def _yields(config_path: str) -> bool:
+    """Whether a user's file wins over ours, as it did before we had one of that name."""
+    reserved = (CONFIG_FOLDER / "reserved.txt").read_text().splitlines()
+    return "/" in config_path and config_path.removesuffix(".yaml") not in reserved
 
 
 def _files_of(folder: Path | None, config_path: str) -> list[Path]:
@@ -121,6 +132,11 @@ def _warn(text: str) -> None:
 class FileConfigSource(file_config_source.FileConfigSource):
     """Hydra's source for folders, reading with `read_yaml`. Its registry insists on this name."""
 
+    def __init__(self, provider: str, path: str) -> None:
+        super().__init__(provider, path)
+        if provider not in _OWN_PROVIDERS:
+            ImportlibResourcesConfigSource.newest_rivals.append(Path(self.path))
+
     def is_group(self, config_path: str) -> bool:
         return config_path != _NO_GROUP and super().is_group(config_path)
 
@@ -155,10 +171,22 @@ class ImportlibResourcesConfigSource(
 ):
     """Hydra's source for packages, which leaves users' packages to `FileConfigSource`."""
 
+    # Hydra builds a search path's sources in order, ours first, and tells none of the others.
+    newest_rivals: ClassVar[list[Path | None]] = []
+
+    def __init__(self, provider: str, path: str) -> None:
+        super().__init__(provider, path)
+        self._rivals: list[Path | None] = []
+        if provider == "main":
+            type(self).newest_rivals = self._rivals
+        self.newest_rivals.append(self._folder())
+
     def is_group(self, config_path: str) -> bool:
         return config_path != _NO_GROUP and super().is_group(config_path)
 
     def is_config(self, config_path: str) -> bool:
+        if _yields(config_path) and any(_files_of(one, config_path) for one in self._rivals):
+            return False
         return bool(_files_of(self._folder(), config_path)) or super().is_config(config_path)
 
     def load_config(self, config_path: str) -> ConfigResult:

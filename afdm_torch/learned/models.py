@@ -166,7 +166,7 @@ def load_receiver(
     """
     source, models = as_source(link), models or {}
     stored, description = find_checkpoint(checkpoint, source), source.fixed().describe()
-    build = MODELS.get(stored.model) or builder_for(stored.model, models)
+    build = builder_for(stored.model, models) or MODELS.get(stored.model)
     if build is None:
         raise InputError(f"{checkpoint} {unregistered('model', stored.model)}")
     if not _serves(stored, description):

@@ -33,7 +33,7 @@ def check_receiver(receiver: Receiver, source: FrameSource) -> None:
     if part := receiver.frame_format.difference(source.frame_format):
         raise InputError(f"was built for other frames, which differ in the {part}")
     for inner in receiver.modules():
-        if isinstance(inner, Receiver) and getattr(inner, "turbo", 0):
+        if isinstance(inner, Receiver) and getattr(inner, "turbo", False):
             codes = inner.frame_format.code, source.code
             ours, theirs = (code and code.describe() for code in codes)
             if ours != theirs:

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from dataclasses import replace
 from importlib.util import find_spec
 
 import pytest
@@ -47,6 +48,7 @@ FACTORS = {group: names(group) for group in ("waveform", "channel", "csi")} | {
 }
 # The only reasons for which a receiver may decline a link.
 REFUSALS = {
+    "turbo": "needs a link with a code",
     "ml": "would search",
     "circularity": "BPSK is improper",
     "learned": "cannot serve|must be trained",
@@ -90,14 +92,13 @@ def test_every_receiver_on_every_pair_of_options(overrides, monkeypatch):
     size = 64 if "perfect" in overrides else 144
     config = composed("eval", f"{overrides} waveform.size={size}")
     source = build_source(config)
-    frames = frames_of(source.link, 2, 25)
-    source.code = None  # decoding is the same for every receiver, and slow
+    frames = replace(frames_of(source.link, 2, 25), message=None)  # to count ahead of the decoder
     for name in [*names("receiver"), *MODELS]:
-        config.receivers = [name]
+        config.receivers, kind = [name], "turbo" if "turbo" in name else name.split("_")[0]
         try:
             receiver = build_receivers(config, source)[name]
         except InputError as refusal:
-            assert re.search(REFUSALS[name.split("_")[0]], str(refusal))  # noqa: PT017
+            assert re.search(REFUSALS[kind], str(refusal))  # noqa: PT017
             continue
         if isinstance(receiver, FrontEndReceiver):
             receiver.iterations = 2

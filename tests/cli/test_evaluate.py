@@ -70,7 +70,7 @@ def test_a_run_writes_everything_under_its_folder(command):
         ("iqi.tx.phase_deg=nan", "iqi.tx.phase_deg:"),
         ("iqi.convention=other", "iqi.convention:"),
         ("impairments=[cfo] impairments.cfo.offset=inf", "impairments.cfo.offset:"),
-        ("csi=pilot waveform.size=32", "csi: pilots and guards need 41"),
+        ("csi=pilot waveform.size=32", "csi: pilots and guards need all 32 symbols or more"),
         ("snr_db=nan", "snr_db:"),
         ("snr_db=5,10", "write snr_db=[5,10]"),
         ("snr_db=[5,", "cannot read the argument"),

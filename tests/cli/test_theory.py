@@ -17,7 +17,7 @@ def configured(*overrides):
 def curves_of(*overrides, snrs=(10.0, 15.0)):
     config = configured(*overrides)
     source = build_source(config)
-    return theory_curves(config, source, list(snrs)), source.link
+    return theory_curves(config, source, list(snrs))["ber"], source.link
 
 
 def test_a_short_frame_gets_the_whole_sums():

@@ -1,6 +1,8 @@
 """Users' YAML files, as people name and type them."""
 
+import re
 import sys
+from pathlib import Path
 
 import pytest
 import yaml
@@ -127,3 +129,20 @@ def test_what_is_ambiguous_is_refused(tmp_path, content, message):
     (tmp_path / "a.yaml").write_bytes(content)
     with pytest.raises(InputError, match=message):
         read_yaml(tmp_path / "a.yaml")
+
+
+def test_a_users_option_wins_unless_its_name_is_reserved(command):
+    files = {
+        "impairments/clipping": "_target_: afdm_torch.DCOffset",
+        "impairments/cfo": "_target_: afdm_torch.ADC",
+        "receiver/blanking": "_target_: afdm_torch.Cascade",
+        "receiver/mmse": "_target_: afdm_torch.Cascade",
+    }
+    for name, text in files.items():
+        Path(f"own/{name}").parent.mkdir(parents=True, exist_ok=True)
+        Path(f"own/{name}.yaml").write_text(text)
+    keys = "impairments=[clipping,cfo] snr_db=9 stop.max_frames=2"
+    printed = command(f"afdm-eval --config-dir own {keys} receivers=[blanking,mmse]")
+    assert re.search(r"impairments: CarrierOffset\(.*\), DCOffset", printed)
+    assert re.search(r"blanking +\| channel, Tx IQI.*\n\| mmse +\| channel +\|", printed)
+    assert "impairments: Clipping" in command(f"afdm-eval {keys} receivers=[mmse] output_dir=b")

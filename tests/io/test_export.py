@@ -87,6 +87,7 @@ def test_the_genie_is_told_the_same_hardware_by_a_file(tmp_path, suffix):
         source.test_batch(3, 20, 0, Knows.HARDWARE).observation
         for source in (Simulation(link), file)
     )
+    told = told.restricted_to(Knows.EVERYTHING | Knows.HARDWARE)
     assert all(tensor.any() for tensor in tensors_of(read.hardware, None))
     torch.testing.assert_close(tensors_of(read, None), tensors_of(told, 5), rtol=0, atol=0)
     genie = at.FrontEndGenie(file.frame_format)

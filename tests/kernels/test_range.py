@@ -57,6 +57,8 @@ def cases():
     for radios in (a.Radios.paper(), EXTREME):
         link = a.Link(modulation="16qam", radios=radios, impairments=CHEAP)
         yield link, [shipped("learned_front_end", link), a.FrontEndGenie(link.frame_format, 2)]
+    link = a.Link(a.AFDM(32), antennas=a.Antennas(2, 2))
+    yield link, [a.VAMP(link.frame_format, 2)]
 
 
 def fused_functions():
@@ -159,7 +161,9 @@ def test_every_fused_function_equals_its_plain_self(monkeypatch):
     for link, receivers in cases():
         referee.calls.clear()
         drawn = link.draw(len(SNRS), a.seeded_generator(0))
-        paths = replace(drawn.paths, gains=drawn.paths.gains * PATH_GAINS[:, None])
+        paths = replace(
+            drawn.paths, gains=(drawn.paths.gains.movedim(0, -1) * PATH_GAINS).movedim(-1, 0)
+        )
         frames = link(replace(drawn, paths=paths), SNRS, hardware=True)
         for receiver in receivers:
             referee.calls.clear()

@@ -7,6 +7,7 @@ import torch
 
 import afdm_torch as a
 from afdm_torch.receivers.suppression.curve import Curve
+from afdm_torch.receivers.suppression.sweep import strongest_sweep
 from afdm_torch.training import BitwiseCrossEntropy
 from tests.oracles import ber, complex_noise, frames_of
 from tests.parts.families import Gate
@@ -192,3 +193,11 @@ def test_both_robust_receivers_lift_the_floor_on_cheap_radios(flaw):
     assert floor > 0.02
     assert ber(a.RobustEM(link.frame_format), frames) < floor / 10
     assert ber(a.load_receiver("learned_robust", link), frames) < floor / 10
+
+
+@pytest.mark.parametrize("rate", [0.0, -2e-3, 1e-3])
+def test_the_rate_of_a_sweep_is_found_and_noise_has_none(rate):
+    time, noise = torch.arange(256.0), complex_noise(8, 256)
+    sweep = torch.polar(torch.ones(256), torch.pi * (rate * time.square() + 0.3 * time))
+    assert (strongest_sweep(sweep + noise) - rate).abs().max() <= 4 / 256**2
+    assert not strongest_sweep(noise).any()

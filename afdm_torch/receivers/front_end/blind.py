@@ -116,8 +116,8 @@ class BlindFrontEnd(FrontEndReceiver):
         momentum = self._for_each(controls, "momentum").clamp_max(1.5)
         step = fit.step * self._for_each(controls, "step") + state.step * momentum
         values = (state.values + step).clamp(-_LARGEST_VALUE, _LARGEST_VALUE)
-        if self._branches.count > 1:  # All branches see the one transmitter.
-            pooled = self._branches.pooled(values, seen.power)
+        if self.branches.count > 1:  # All branches see the one transmitter.
+            pooled = self.branches.pooled(values, seen.power)
             values = torch.where(self._stages <= Stage.AFTER_TX_MIXER, pooled, values)
         thermal = state.thermal * controls["thermal"]
         variance = controls["decision_noise"] * seen.decided.variance * seen.power
@@ -221,7 +221,7 @@ class BlindFrontEnd(FrontEndReceiver):
             return solve_shifted(gram, shift / flatter.square(), side / flatter) / flatter
 
         step = solved(detected.absorbed)
-        if (branches := self._branches).count > 1:
+        if (branches := self.branches).count > 1:
             # They follow in full only what changes alike in all branches, ahead of the Rx mixers.
             own = solved(detected.absorbed * branches.share(detected.power))
             common = branches.pooled(step - own, detected.power)

@@ -80,7 +80,7 @@ class FrontEndEM(BlindFrontEnd):
         settings = scheduled(self.schedule, iteration, seen, state.thermal)
         if self.turbo:
             settings = settings + knob_changes(_WITH_DECODER, settings)
-        if self._branches.count > 1:
+        if self.branches.count > 1:
             settings = settings + knob_changes(_WITH_BRANCHES, settings)
         return settings + firmer_priors(self.frame_format, state.thermal), state.memory
 

@@ -141,7 +141,7 @@ class FrontEndReceiver(Receiver):
         self.suppressor = check_suppressor(suppressor, frame_format)
         self.iterations = check_integer(key, iterations, 1, 1000)
         self.turbo = check_turbo(turbo, frame_format)
-        self._branches = Branches(frame_format.antennas[1])
+        self.branches = Branches(frame_format.antennas[1])
 
     def start(self, state: State) -> State:
         """Set the controls, the noise and any unknowns."""
@@ -168,7 +168,7 @@ class FrontEndReceiver(Receiver):
 
     def receive(self, observation: Observation) -> Detection:
         with shrinking_batch(observation.samples.shape[:-1].numel()):
-            return self._branches.joined(self._iterate(self._branches.split(observation)))
+            return self.branches.joined(self._iterate(self.branches.split(observation)))
 
     @cached_property
     def estimator_for_pilots(self) -> ChannelEstimator:
@@ -284,7 +284,7 @@ class FrontEndReceiver(Receiver):
         weights = cleaning.weights(noise - moved)
         rows = response if weights is None else weighted(response, weights[:, None])
         taps = radiated.taps(rows, waveform)
-        step = self._branches.linear_step(
+        step = self.branches.linear_step(
             waveform,
             taps,
             weighted(samples, weights),
@@ -301,10 +301,10 @@ class FrontEndReceiver(Receiver):
         decoded = None
         if self.turbo:
             one_round = partial(decode, self.frame_format, self.turbo)
-            decoded = self._branches.once(one_round, frame_format.llrs(step.estimate))
+            decoded = self.branches.once(one_round, frame_format.llrs(step.estimate))
         posterior = soft_decisions(frame_format, step.estimate, decoded)
         decided = Gaussian(posterior.mean, posterior.variance.mean(-1, keepdim=True))
-        decided = self._branches.shared(decided)
+        decided = self.branches.shared(decided)
         return Iteration(
             chain=chain,
             samples=weighted(corrected, weights),
@@ -339,7 +339,7 @@ class FrontEndReceiver(Receiver):
             state = replace(state, channel=channel)
         return replace(
             state,
-            prior=self._branches.shared(prior),
+            prior=self.branches.shared(prior),
             decided=detected.decided,
             power=detected.power,
             cleaning=detected.cleaning,
@@ -350,7 +350,7 @@ class FrontEndReceiver(Receiver):
             return detected.decoded.is_valid[:, 0]
         relative = _STILL_SHARE * detected.decided.variance * (residual < _QUIET)
         allowed = _STILL / self.frame_format.size + relative
-        return self._branches.all(detected.movement < allowed)[:, 0]
+        return self.branches.all(detected.movement < allowed)[:, 0]
 
 
 def _prediction(

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from afdm_torch.kernels.fusion.decorator import fused
 from afdm_torch.phy.samples import energy, mean_energy, phasor
 
 # Rates are 4/N² apart, which loses 1 dB at most. At N = 256 they reach the whole band in a frame.
@@ -35,13 +34,8 @@ def strongest_sweep(samples: Tensor) -> Tensor:
         torch.fft.fft(some * bank).flatten(0, 1)
         for some in padded.split(max(1, _CACHED_SAMPLES // bank.numel()))
     )
-    peaks = torch.cat([*map(_peak, spectra)]).view(*samples.shape[:-1], -1)
+    peaks = torch.cat([energy(some).amax(-1) for some in spectra]).view(*samples.shape[:-1], -1)
     peak, place = peaks.max(-1, keepdim=True)
     steady = peaks[..., reach, None]
     needed = torch.maximum(_OVER_MEAN * size * mean_energy(samples), _OVER_STEADY * steady)
     return rates[place] * (peak > needed)
-
-
-@fused
-def _peak(spectra: Tensor) -> Tensor:
-    return energy(spectra).amax(-1, keepdim=True)
