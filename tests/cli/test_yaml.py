@@ -145,4 +145,4 @@ def test_a_users_option_wins_unless_its_name_is_reserved(command):
     printed = command(f"afdm-eval --config-dir own {keys} receivers=[blanking,mmse]")
     assert re.search(r"impairments: CarrierOffset\(.*\), DCOffset", printed)
     assert re.search(r"blanking +\| channel, Tx IQI.*\n\| mmse +\| channel +\|", printed)
-    assert "impairments: Clipping" in command(f"afdm-eval {keys} receivers=[mmse] output_dir=b")
+    assert "Clipping(limit" in command(f"afdm-eval {keys} receivers=[mmse] output_dir=b")
