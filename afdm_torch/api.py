@@ -4,6 +4,7 @@ from afdm_torch.channels.models import AWGNChannel as AWGNChannel
 from afdm_torch.channels.models import ChannelModel as ChannelModel
 from afdm_torch.channels.models import DoublySelectiveChannel as DoublySelectiveChannel
 from afdm_torch.channels.models import Paths as Paths
+from afdm_torch.channels.noisy_csi import NoisyCSI as NoisyCSI
 from afdm_torch.channels.taps import AntennaTaps as AntennaTaps
 from afdm_torch.channels.taps import Taps as Taps
 from afdm_torch.channels.tdl import ProfileChannel as ProfileChannel
@@ -38,17 +39,20 @@ from afdm_torch.hardware.piece import Piece as Piece
 from afdm_torch.hardware.radios import Radios as Radios
 from afdm_torch.hardware.sometimes import Sometimes as Sometimes
 from afdm_torch.hardware.state import Hardware as Hardware
+from afdm_torch.io.dataset_channel import DatasetChannel as DatasetChannel
 from afdm_torch.io.frames.export import export_frames as export_frames
 from afdm_torch.io.frames.file import FrameFile as FrameFile
 from afdm_torch.learned.cascade import LearnedCascade as LearnedCascade
 from afdm_torch.learned.front_end import LearnedFrontEnd as LearnedFrontEnd
 from afdm_torch.learned.models import load_receiver as load_receiver
 from afdm_torch.learned.models import save_receiver as save_receiver
+from afdm_torch.learned.oamp import LearnedOAMP as LearnedOAMP
 from afdm_torch.learned.predistorters import InversePredistorter as InversePredistorter
 from afdm_torch.learned.predistorters import LearnedPredistorter as LearnedPredistorter
 from afdm_torch.learned.resnet import LearnedResNet as LearnedResNet
 from afdm_torch.learned.robust import LearnedRobust as LearnedRobust
 from afdm_torch.learned.robust import LearnedSuppressor as LearnedSuppressor
+from afdm_torch.learned.transformer import LearnedTransformer as LearnedTransformer
 from afdm_torch.learned.unfolded import LearnedBlind as LearnedBlind
 from afdm_torch.learned.unfolded import LearnedUnfolded as LearnedUnfolded
 from afdm_torch.learned.vamp import LearnedVAMP as LearnedVAMP
@@ -72,6 +76,7 @@ from afdm_torch.phy.constellation import Gaussian as Gaussian
 from afdm_torch.phy.frame_format import FrameFormat as FrameFormat
 from afdm_torch.phy.interleaving import Interleaved as Interleaved
 from afdm_torch.phy.pilots import Pilots as Pilots
+from afdm_torch.phy.pilots import SuperimposedPilots as SuperimposedPilots
 from afdm_torch.phy.waveform import Waveform as Waveform
 from afdm_torch.phy.waveforms import AFDM as AFDM
 from afdm_torch.phy.waveforms import OCDM as OCDM
@@ -82,6 +87,7 @@ from afdm_torch.receivers.base import Receiver as Receiver
 from afdm_torch.receivers.base import TrainedOn as TrainedOn
 from afdm_torch.receivers.channel_estimation import ChannelEstimate as ChannelEstimate
 from afdm_torch.receivers.channel_estimation import ChannelEstimator as ChannelEstimator
+from afdm_torch.receivers.dense import effective_channel as effective_channel
 from afdm_torch.receivers.front_end.classical import FrontEndEM as FrontEndEM
 from afdm_torch.receivers.front_end.classical import FrontEndGenie as FrontEndGenie
 from afdm_torch.receivers.front_end.robust import RobustEM as RobustEM

@@ -23,6 +23,7 @@ target: 1.0e-3 # the error rate whose SNR the closing table gives
 find_target: false # add points until each receiver's BER is pinned down at the target
 reference: null # the receiver that the others are compared with, frame by frame
 metrics: [] # more columns: evm, ser, channel_nmse, ..., or my_module.my_function
+cost: false # the columns parameters, flops, latency_ms and frames_per_second, and their plot
 llrs: false # with data=FILE: write each receiver's LLRs instead; the file needs no bits
 papr: false # draw the CCDF of the radiated signal's PAPR
 papr_oversampling: 1

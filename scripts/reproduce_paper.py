@@ -24,7 +24,7 @@ from afdm_torch.cli.process import clean_failure
 from afdm_torch.cli.receivers import build_receivers
 from afdm_torch.core.errors import check_choice, check_integer
 from afdm_torch.core.storage import write_text
-from afdm_torch.evaluation.reports.figures import save_figure
+from afdm_torch.evaluation.reports.figures import LINES, line_style, receiver_styles, save_figure
 from afdm_torch.evaluation.reports.plots import Curve, plot_curves, snr_label
 from afdm_torch.evaluation.reports.results_csv import as_cell
 from afdm_torch.evaluation.reports.tables import markdown_table
@@ -79,7 +79,9 @@ def waveforms(experiment: Experiment) -> Drawn:
         for line, (reading, results) in enumerate(runs.items()):
             shown = [point for point in results.points if (point.ber or 0) > target / 10]
             snrs = [point.snr_db for point in shown]
-            curves.append(Curve(f"{waveform.upper()}, {reading}", snrs, shown, colour, line))
+            curves.append(
+                Curve(f"{waveform.upper()}, {reading}", snrs, shown, line_style(colour, line))
+            )
             rows += [row_of(point, waveform=waveform, reading=reading) for point in results.points]
         ideal = runs["ideal radios"].required_snr("ideal", target)
         losses = [loss_text(runs[reading], ideal, target) for reading in READINGS]
@@ -149,8 +151,7 @@ def imbalance_sweep(experiment: Experiment, end: str) -> Drawn:
             f"{name}, {snr:g} dB",
             positions,
             curve,
-            3 + results.receivers.index(name),
-            snrs.index(snr),
+            receiver_styles([[name]])[0] | {"linestyle": LINES[snrs.index(snr) % len(LINES)]},
         )
         for (name, snr), curve in points.items()
     ]

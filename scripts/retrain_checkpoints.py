@@ -18,7 +18,11 @@ def main() -> None:
     # A model comes after the one that it starts from.
     known = sorted(
         shipped_checkpoints(),
-        key=lambda name: (bool(re.search("robust|mimo|wide_", name)), "pilot" in name, name),
+        key=lambda name: (
+            bool(re.search("robust|mimo|wide_|(oamp|transformer)_16", name)),
+            "pilot" in name,
+            name,
+        ),
     )
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"by default all: {' '.join(known)}")

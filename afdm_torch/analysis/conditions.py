@@ -137,6 +137,8 @@ def check_plain_frames(link: Link) -> None:
         raise InputError(f"must be a Link, got a {type(link).__name__}", "link")
     if link.antennas.rx > 1:
         raise InputError("the formulas are for one antenna at each end")
+    if link.csi is not None:
+        raise InputError("the formulas take the channel as known, so they do not cover csi=noisy")
     if link.frame_format.pilots is not None:
         raise InputError("the formulas take the channel as known, so they do not cover pilots")
     if link.code is not None:

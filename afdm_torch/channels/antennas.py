@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from afdm_torch.channels.models import ChannelModel, Paths, checked_paths
+from afdm_torch.core.errors import InputError
 from afdm_torch.core.seeding import uniform
-from afdm_torch.core.tensors import map_tensors
 from afdm_torch.phy.antennas import SINGLE, Antennas
 from afdm_torch.phy.samples import phasor
 
@@ -23,18 +24,30 @@ def paths_between(
     """
     if antennas.counts == SINGLE:
         return checked_paths(channel, frames, generator)
+    if (own := channel.draw_between(antennas.counts, frames, generator)) is not None:
+        if any(antennas.correlations):
+            raise InputError("must be low: the channel has its own", "antennas.correlation")
+        return replace(own, gains=own.gains / math.sqrt(antennas.tx))
     pairs = (frames, antennas.rx, antennas.tx)
     drawn = checked_paths(channel, math.prod(pairs), generator)
     # Each pair's gains go to the first pair's paths in the order of arrival, so that a model
     # whose later paths are weaker stays so.
     order = drawn.delays.argsort(dim=-1, stable=True)
-    drawn = map_tensors(lambda part: part.gather(-1, order).unflatten(0, pairs), drawn)
+    gains, delays, doppler = (
+        part.gather(-1, order).unflatten(0, pairs)
+        for part in (drawn.gains, drawn.delays, drawn.doppler)
+    )
     # A phase for each pair makes gains independent that do not fade, such as a line of sight's.
-    gains = drawn.gains * phasor(2 * math.pi * uniform(*pairs, 1, generator=generator))
+    gains = (gains * phasor(2 * math.pi * uniform(*pairs, 1, generator=generator)))[..., None]
+    if drawn.fading is not None:
+        gains = gains * drawn.fading.take_along_dim(order[..., None], -2).unflatten(0, pairs)
     if any(antennas.correlations):
         tx, rx = map(_correlation_root, antennas.counts, antennas.correlations)
-        gains = torch.einsum("ri,fijp,jt->frtp", rx.to(gains), gains, tx.to(gains))
-    return Paths(gains / math.sqrt(antennas.tx), drawn.delays[:, :1, :1], drawn.doppler[:, :1, :1])
+        gains = torch.einsum("ri,fijpn,jt->frtpn", rx.to(gains), gains, tx.to(gains))
+    gains, shared = gains / math.sqrt(antennas.tx), (delays[:, :1, :1], doppler[:, :1, :1])
+    if drawn.fading is None:
+        return Paths(gains[..., 0], *shared)
+    return Paths(torch.ones_like(gains[..., 0]), *shared, gains)
 
 
 def _correlation_root(count: int, outermost: float) -> Tensor:

@@ -15,7 +15,8 @@ from afdm_torch.channels.rays import sum_of_rays
 from afdm_torch.core.describing import settings_of
 from afdm_torch.core.errors import InputError, check_choice, check_integer, check_number
 from afdm_torch.core.seeding import seeded_generator, uniform
-from afdm_torch.phy.samples import energy
+from afdm_torch.phy.antennas import Counts
+from afdm_torch.phy.samples import energy, phasor
 
 MAX_DELAY = 512
 MAX_PATHS = 256
@@ -34,6 +35,8 @@ class Paths:
     """In samples, `[..., P]`. An integer dtype picks a tap; a floating one is interpolated."""
     doppler: Tensor
     """In subcarrier spacings, `[..., P]`."""
+    fading: Tensor | None = None
+    """A further factor on each path at each sample, `[..., P, N]`. The prefix has the first."""
 
     def response(self, size: int, max_delay: int, lead: int = 0) -> Tensor:
         """Return h[l, n] for n = −lead … N − 1, `[..., max_delay + 1, lead + N]`."""
@@ -48,6 +51,10 @@ class Paths:
         if delays.shape == self.gains.shape and _is_shared(delays):
             delays = delays[0]
         rates = self.doppler * (-2 * math.pi / size)
+        if self.fading is not None:
+            time = torch.arange(-lead, size, device=rates.device)
+            rays = self.fading[..., time.clamp_min(0)] * phasor(rates[..., None] * time)
+            return (tap_weights(delays, max_delay) * self.gains[..., None, :]) @ rays
         return sum_of_rays(tap_weights(delays, max_delay), self.gains, rates, -lead, lead + size)
 
 
@@ -85,6 +92,16 @@ class ChannelModel:
         """The mean power of each tap, `[max_delay + 1]`: a channel estimator's prior."""
         return torch.full((self.max_delay + 1,), 1 / (self.max_delay + 1), dtype=torch.float32)
 
+    def draw_between(
+        self, antennas: Counts, frames: int, generator: torch.Generator
+    ) -> Paths | None:
+        """Paths `[frames, Rx, Tx, P]` of unit mean power for each pair, if it models antennas."""
+        return None
+
+    def for_training(self) -> ChannelModel:
+        """What training, validation and calibration draw from, if tests have draws of their own."""
+        return self
+
     def describe(self) -> dict[str, Any]:
         """The settings, as plain values: by default the public attributes."""
         return {"name": type(self).__name__} | settings_of(self)
@@ -110,7 +127,8 @@ class ChannelModel:
 def checked_paths(channel: ChannelModel, frames: int, generator: torch.Generator) -> Paths:
     """Draw from a channel, and bring what it returns to the form that `Paths` describes."""
     paths, name = channel.draw(frames, generator), type(channel).__name__
-    if not isinstance(paths, Paths) or not all(map(torch.is_tensor, vars(paths).values())):
+    parts = {key: getattr(paths, key, None) for key in ("gains", "delays", "doppler")}
+    if not isinstance(paths, Paths) or not all(map(torch.is_tensor, parts.values())):
         raise InputError(f"{name}.draw must return Paths of three tensors")
     shape = paths.gains.shape
     try:
@@ -118,10 +136,11 @@ def checked_paths(channel: ChannelModel, frames: int, generator: torch.Generator
     except RuntimeError:
         shape = torch.Size()
     if shape[:-1] != (frames,):
-        found = ", ".join(f"{key} {list(part.shape)}" for key, part in vars(paths).items())
+        found = ", ".join(f"{key} {list(getattr(paths, key).shape)}" for key in parts)
         raise InputError(f"{name}.draw must return [{frames}, P] of each, got {found}")
     gains = paths.gains.to(torch.promote_types(paths.gains.dtype, torch.complex64))
-    return Paths(gains, delays, doppler.to(torch.promote_types(doppler.dtype, torch.float32)))
+    doppler = doppler.to(torch.promote_types(doppler.dtype, torch.float32))
+    return Paths(gains, delays, doppler, paths.fading)
 
 
 @torch.no_grad()

@@ -34,8 +34,11 @@ def run_app(config_name: str, module: str) -> None:
         hydra.main("pkg://afdm_torch.conf", config_name, version_base="1.3")(task)()
 
 
-def _run_job(config_name: str, module: str, config: DictConfig) -> None:
-    """Runs in whichever process a launcher chooses, and loads torch only for a sound config."""
+def _run_job(config_name: str, module: str, config: DictConfig) -> float | None:
+    """Runs in whichever process a launcher chooses, and loads torch only for a sound config.
+
+    It returns any objective, which a sweeper minimises.
+    """
     runtime = HydraConfig.get()
     in_sweep = runtime.mode == RunMode.MULTIRUN
     # In a sweep, Hydra says which job failed, and the launcher carries the error back.
@@ -50,7 +53,7 @@ def _run_job(config_name: str, module: str, config: DictConfig) -> None:
         # Users' own receivers are imported from beside their configs, or from the current folder.
         importable = [*map(str, user_folders()), str(Path.cwd())]
         sys.path.extend(place for place in importable if place not in sys.path)
-        job.run(config, folder)
+        return job.run(config, folder)
 
 
 def _folder(config: DictConfig) -> Path:

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from omegaconf import DictConfig, OmegaConf
 
+from afdm_torch.channels.noisy_csi import NoisyCSI
 from afdm_torch.cli.config_files import options, read_yaml, user_folders
 from afdm_torch.core.errors import InputError, check_choice, match_choice, under_key
 from afdm_torch.core.rebuilding import check_keys, construct, with_parts_built
@@ -108,15 +109,17 @@ def build_link(config: DictConfig) -> Link:
             if not isinstance(node, dict):
                 raise InputError("must hold an impairment's _target_ and settings under its name")
             impairments.append(_impairment(node))
+    csi = build_section(config, "csi", optional=True)
+    knowledge: dict[str, Any] = {"csi" if isinstance(csi, NoisyCSI) else "pilots": csi}
     link = Link(
         waveform,
         constellation_of(config),
         channel,
         radios,
-        pilots=build_section(config, "csi", optional=True),
         impairments=impairments,
         code=code_of(config),
         antennas=antennas_of(config),
+        **knowledge,
     )
     return link.to(precision_of(config))
 

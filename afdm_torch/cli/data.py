@@ -20,6 +20,7 @@ from afdm_torch.cli.build import (
     target_of,
 )
 from afdm_torch.cli.keys import typed_keys
+from afdm_torch.cli.receivers import listed
 from afdm_torch.core.errors import InputError, under_key
 from afdm_torch.evaluation.snr import snr_points
 from afdm_torch.io.frames.fields import Fields
@@ -148,8 +149,7 @@ def _without_seen_frames(file: FrameFile, config: DictConfig, training: bool) ->
 
 def _training_data(config: DictConfig, training: bool) -> Iterator[tuple[str, dict[str, Any]]]:
     """Each checkpoint file that the config names, with the file of frames that it learned from."""
-    listed = config.init if training else config.receivers
-    entries = list(listed) if OmegaConf.is_list(listed) else [listed]
+    entries = [config.init] if training else [name for name, _ in listed(config)]
     entries += [n.get("base") for n in section(config, "receiver").values() if isinstance(n, dict)]
     for entry in map(str, filter(None, entries)):
         try:

@@ -33,8 +33,8 @@ def plot() -> None:
     """afdm-plot."""
     arguments = usage.plot_parser().parse_args()
     with clean_failure():
-        if arguments.output.suffix.lower() not in (".png", ".pdf", ".svg"):
-            raise InputError("must end in .png, .pdf or .svg", "--output")
+        if arguments.output.suffix.lower() not in (".png", ".pdf", ".svg", ".tex", ".csv"):
+            raise InputError("must end in .png, .pdf or .svg, or .tex or .csv", "--output")
         import_work("plot").run(arguments)
 
 

@@ -13,7 +13,7 @@ from omegaconf import DictConfig
 from afdm_torch.cli.build import section, target_of
 from afdm_torch.cli.data import build_source
 from afdm_torch.cli.llrs import write_llrs
-from afdm_torch.cli.receivers import build_receivers, entries_of, receiver_labels
+from afdm_torch.cli.receivers import build_receivers, entries_of, receiver_labels, seed_groups
 from afdm_torch.cli.saved_config import save_config
 from afdm_torch.core.errors import (
     InputError,
@@ -31,6 +31,7 @@ from afdm_torch.evaluation.monte_carlo import Evaluation
 from afdm_torch.evaluation.papr import MAX_OVERSAMPLING, papr_db, plot_papr
 from afdm_torch.evaluation.points import labels_of
 from afdm_torch.evaluation.reports.figures import SIZES, save_figure
+from afdm_torch.evaluation.reports.tables import latex_text, warnings_of
 from afdm_torch.evaluation.results import Results
 from afdm_torch.evaluation.tally import StopRule
 from afdm_torch.link.source import Simulation
@@ -61,6 +62,8 @@ def run(config: DictConfig, folder: Path) -> None:
         metrics=[_metric(entry) for entry in entries_of(config.metrics)],
         find_target=target if check_flag("find_target", config.find_target) else None,
         labels=labels,
+        groups=seed_groups(config),
+        cost=config.get("cost", False),
     )
     report = Report(config, folder, evaluation)
     print(source.summary(), flush=True)
@@ -125,7 +128,9 @@ class Report:
         # Each receiver has added points of its own, which would leave the tables mostly empty.
         snrs = list({point.snr_db for point in results.points} - self.run.added_snrs)
         latex = (results.to_latex(target, column, snr_db=snrs) for column in columns)
-        write_text(folder / "results.tex", "\\par\\medskip\n".join(latex))
+        warned = warnings_of(results.points)
+        notes = [f"{{\\footnotesize {latex_text(line)}}}\n" for line in warned]
+        write_text(folder / "results.tex", "\\par\\medskip\n".join([*latex, *notes]))
         figures = {column: self._plot(results, column, self.size) for column in columns}
         if self.config.papr:
             figures["papr"] = self._papr(results)
@@ -136,8 +141,9 @@ class Report:
         tables = [results.table(target, column, snr_db=snrs, width=width) for column in columns]
         # The error rates come last, where a terminal leaves them in view.
         text = "\n\n".join(reversed(tables))
+        noted = "\n\n".join([text, *warned])
         thumbnails = {c: self._plot(results, c, "column", knows=False) for c in columns}
-        log_results(folder / "tensorboard", results.points, figures | thumbnails, text)
+        log_results(folder / "tensorboard", results.points, figures | thumbnails, noted)
         empty = [column for column in self.run.counter.metrics if column not in columns]
         plots = [str(folder / "ber.png"), *(f"{name}.png" for name in figures if name != "ber")]
         lines = [
@@ -160,11 +166,13 @@ class Report:
         others = [point for point in results.points if point.receiver != counter.reference]
         ratio = ["ratio"] if any(point.ratio is not None for point in others) else []
         filled = {key for p in results.points for key, one in p.metrics.items() if one is not None}
-        return [*rates, *ratio, *(column for column in counter.metrics if column in filled)]
+        metrics = [column for column in counter.metrics if column in filled]
+        return [*rates, *ratio, *metrics, *["cost"] * self.run.cost]
 
     def _plot(self, results: Results, column: str, size: str, knows: bool = True) -> Figure:
         theory = self.theory.get(column, {})
-        return results.plot(column, ebn0=self.ebn0, theory=theory, size=size, knows=knows)
+        looks = {"size": size, "knows": knows, "target": self.config.target}
+        return results.plot(column, ebn0=self.ebn0, theory=theory, **looks)
 
     def _papr(self, results: Results) -> Figure:
         """Of the link, and of each transmitter that a receiver brings."""

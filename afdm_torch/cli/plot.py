@@ -5,24 +5,26 @@ from __future__ import annotations
 import argparse
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
-from omegaconf import OmegaConf
 
-from afdm_torch.cli.config_files import read_yaml
 from afdm_torch.cli.keys import own_keys
-from afdm_torch.cli.saved_config import CONFIG_FORMAT_VERSION
-from afdm_torch.core.dotted_keys import flatten
+from afdm_torch.cli.sweeps import differing_keys, in_natural_order, saved_settings
 from afdm_torch.core.errors import InputError, check_choice
-from afdm_torch.core.storage import check_format_version
+from afdm_torch.core.storage import write_text
 from afdm_torch.evaluation.points import Point, labels_of, measured_columns
-from afdm_torch.evaluation.reports.figures import save_figure
+from afdm_torch.evaluation.reports.captions import caption
+from afdm_torch.evaluation.reports.figures import LINES, line_style, receiver_styles, save_figure
 from afdm_torch.evaluation.reports.plots import Curve, plot_curves, snr_label
+from afdm_torch.evaluation.reports.results_csv import write_points
+from afdm_torch.evaluation.reports.tables import latex_table, sweep_table
 from afdm_torch.evaluation.results import Results
+from afdm_torch.evaluation.seeds import mean_point
 
+RESULTS = "results.csv"
 # Keys that say how a run was made, not what it measured.
 _INCIDENTAL = {"experiment", *own_keys("eval")} - {"receiver", "device"}
 
@@ -34,37 +36,76 @@ class Run:
     name: str
     results: Results
     settings: dict[str, Any]
+    file: Path
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Curves against a key. Where its values are no numbers, positions count the `categories`."""
+
+    curves: list[Curve]
+    metric: str
+    key: str
+    axis: str
+    categories: list[str]
+    caption: str
+
+    def figure(self, size: str = "page") -> Figure:
+        figure = plot_curves(self.curves, self.metric, self.axis, size=size, caption=self.caption)
+        if names := self.categories:
+            figure.axes[0].set_xticks(range(len(names)), names, parse_math=False)
+        return figure
+
+    def value(self, position: float) -> float | str:
+        return self.categories[int(position)] if self.categories else position
+
+    def latex(self) -> str:
+        rows = {
+            curve.label: dict(
+                zip(map(str, map(self.value, curve.positions)), curve.points, strict=True)
+            )
+            for curve in self.curves
+        }
+        return latex_table(sweep_table(self.axis, rows, self.metric))
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Draw the figure, and write it."""
+    """Write the figure, or its numbers."""
     runs, chosen = find_runs(arguments.runs), (arguments.receivers, arguments.snr_db)
-    figure = comparison_figure(runs, arguments.x, arguments.metric, *chosen, arguments.size)
-    arguments.output.parent.mkdir(parents=True, exist_ok=True)
-    save_figure(figure, arguments.output)
-    print(f"Plot: {arguments.output}")
+    found, output = compare(runs, arguments.x, arguments.metric, *chosen), arguments.output
+    output.parent.mkdir(parents=True, exist_ok=True)
+    if output.suffix.lower() == ".tex":
+        write_text(output, found.latex())
+    elif output.suffix.lower() == ".csv":
+        if any(output.resolve() == run.file.resolve() for run in runs) or output.name == RESULTS:
+            raise InputError("would pass for a run's own results; choose another name", "--output")
+        points = [replace(p, label=curve.label) for curve in found.curves for p in curve.points]
+        values = [found.value(x) for curve in found.curves for x in curve.positions]
+        write_points(output, points, {found.key: values})
+    else:
+        save_figure(found.figure(arguments.size), output)
+    print(f"{'Table' if output.suffix.lower() in ('.tex', '.csv') else 'Plot'}: {output}")
 
 
 def find_runs(paths: Sequence[Path]) -> list[Run]:
     """Read CSV files, and every run at or under each folder."""
     files = []
     for path in paths:
-        found = [path] if path.is_file() else sorted(path.rglob("results.csv"), key=_natural)
+        found = [path] if path.is_file() else in_natural_order(path.rglob(RESULTS))
         if not found:
             raise InputError(f"there is no results.csv at or under {path}")
         files += found
     return [_read_run(file) for file in dict.fromkeys(files)]
 
 
-def comparison_figure(
+def compare(
     runs: Sequence[Run],
     x: str,
     metric: str,
     receivers: Sequence[str] | None,
     snrs: Sequence[float] | None,
-    size: str = "page",
-) -> Figure:
-    """One curve for each receiver and each combination of the other keys that differ."""
+) -> Comparison:
+    """One curve for each receiver and each combination of the other keys, but the seed."""
     against_snr = x in ("snr_db", "ebn0_db")
     for run in [] if against_snr else runs:
         if x not in run.settings:
@@ -75,14 +116,15 @@ def comparison_figure(
     known = list(dict.fromkeys([*called, *called.values()]))
     typed = {check_choice("--receivers", name, known) for name in receivers or []}
     chosen = [name for name, label in called.items() if not typed or typed & {name, label}]
-    keys = _differing_keys(runs, x)
+    keys = differing_keys([run.settings for run in runs], _INCIDENTAL, x)
     tied = [] if against_snr else [key for key in keys if _is_tied(runs, key, x)]
     variants = _variant_labels(runs, [key for key in keys if key not in tied], x, against_snr)
     values = [] if against_snr else [run.settings[x] for run in runs]
     is_numeric = all(isinstance(value, int | float) for value in values)
     categories = [] if is_numeric else list(dict.fromkeys(map(str, values)))
 
-    groups: dict[tuple[str, str], list[tuple[float, Point]]] = defaultdict(list)
+    groups: dict[tuple[str, str], dict[float, list[Point]]] = defaultdict(lambda: defaultdict(list))
+    looks = {}
     for run, variant in zip(runs, variants, strict=True):
         for point in run.results.points:
             if point.receiver not in chosen or (snrs and point.snr_db not in snrs):
@@ -92,39 +134,28 @@ def comparison_figure(
             else:
                 position = categories.index(str(run.settings[x])) if categories else run.settings[x]
                 label = ", ".join(filter(None, [variant, f"{point.snr_db:g} dB"]))
-            groups[f"{called[point.receiver]} ({point.knows})", label].append((position, point))
+            name = f"{called[point.receiver]} ({point.knows})"
+            groups[name, label][position].append(point)
+            looks[name] = point.receiver, called[point.receiver]
     if not groups:
         raise InputError("no run has a point at these SNRs", "--snr-db")
 
     names, labels = (list(dict.fromkeys(part)) for part in zip(*groups, strict=True))
-    curves = []
-    for (name, label), pairs in groups.items():
-        positions, points = zip(*sorted(pairs, key=lambda pair: pair[0]), strict=True)
-        style = (names.index(name), labels.index(label))
-        colour, line = style if len(labels) <= min(len(names), 4) else style[::-1]
-        if min(len(names), len(labels)) == 1:
-            colour = line = max(style)  # dashes too, for print in grey
+    styles, curves = receiver_styles([looks[name] for name in names]), []
+    for (name, label), by_position in groups.items():
+        positions, seeds = zip(*sorted(by_position.items()), strict=True)
+        points = [mean_point(one) if len(one) > 1 else one[0] for one in seeds]
+        style, place = styles[names.index(name)], labels.index(label)
+        if len(labels) > len(LINES):  # Too many for dashes, so the receiver keeps its marker only.
+            style = style | {"color": line_style(place, 0)["color"]}
+        elif len(labels) > 1:
+            style = style | {"linestyle": LINES[place]}
+        count = f"{most} seeds" if (most := max(map(len, seeds))) > 1 else ""
         curves.append(
-            Curve(", ".join(filter(None, [name, label])), positions, points, colour, line)
+            Curve(", ".join(filter(None, [name, label, count])), positions, points, style)
         )
     title = snr_label(x == "ebn0_db") if against_snr else _axis_title(runs, x, tied)
-    figure = plot_curves(curves, metric, title, size=size)
-    if categories:
-        figure.axes[0].set_xticks(range(len(categories)), categories, parse_math=False)
-    return figure
-
-
-def _differing_keys(runs: Sequence[Run], x: str) -> list[str]:
-    keys = [
-        key
-        for key in dict.fromkeys(key for run in runs for key in run.settings)
-        if key.split(".")[0] not in _INCIDENTAL
-        and not key.endswith("_target_")
-        and len({str(run.settings.get(key)) for run in runs}) > 1
-    ]
-    # Where the option differs, so do its keys; naming the option is enough.
-    others = [key for key in keys if key != x]
-    return [key for key in others if "." not in key or key.split(".")[0] not in others]
+    return Comparison(curves, metric, x, title, categories, caption([r.results.link for r in runs]))
 
 
 def _is_tied(runs: Sequence[Run], key: str, x: str) -> bool:
@@ -143,10 +174,11 @@ def _axis_title(runs: Sequence[Run], x: str, tied: Sequence[str]) -> str:
 
 def _variant_labels(runs: Sequence[Run], keys: list[str], x: str, against_snr: bool) -> list[str]:
     """Name each run by its values of `keys`, or else by its path."""
-    labels = [", ".join(f"{key}={run.settings.get(key)}" for key in keys) for run in runs]
+    named = [key for key in keys if key != "seed"]
+    labels = [", ".join(f"{key}={run.settings.get(key)}" for key in named) for run in runs]
     places = [(label, str(run.settings.get(x))) for label, run in zip(labels, runs, strict=True)]
     points = [
-        (place, point.receiver, point.snr_db)
+        (place, point.receiver, point.snr_db, run.settings.get("seed"))
         for place, run in zip(labels if against_snr else places, runs, strict=True)
         for point in run.results.points
     ]
@@ -157,16 +189,5 @@ def _variant_labels(runs: Sequence[Run], keys: list[str], x: str, against_snr: b
 
 
 def _read_run(file: Path) -> Run:
-    settings: dict[str, Any] = {}
-    if (config := file.with_name("config.yaml")).is_file():
-        content: Any = OmegaConf.to_container(read_yaml(config))
-        about = content.pop("run", {})
-        check_format_version(config, about.get("format_version"), CONFIG_FORMAT_VERSION)
-        settings = flatten(content) | about["choices"]
-    return Run(
-        str(file.parent if file.name == "results.csv" else file), Results.from_csv(file), settings
-    )
-
-
-def _natural(path: Path) -> list[str]:
-    return [part.zfill(12) if part.isdigit() else part for part in path.parts]
+    name = str(file.parent if file.name == RESULTS else file)
+    return Run(name, Results.from_csv(file), saved_settings(file.with_name("config.yaml")), file)

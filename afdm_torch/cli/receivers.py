@@ -13,6 +13,7 @@ from omegaconf import DictConfig, ListConfig
 
 from afdm_torch.cli.build import build, built, check_node, resolved, section
 from afdm_torch.cli.config_files import options, read_yaml, user_folders
+from afdm_torch.cli.sweeps import Trained, checkpoints_of, is_sweep
 from afdm_torch.cli.users_parts import users_builders
 from afdm_torch.core.data_folders import CONFIG_FOLDER
 from afdm_torch.core.errors import InputError, check_choice, match_choice, under_key
@@ -31,7 +32,7 @@ def build_receivers(
 ) -> dict[str, Receiver]:
     """Build every entry, under its name as typed. Of the defaults, those that cannot serve go."""
     typed = config.receivers
-    names = list(DEFAULT_RECEIVERS) if typed is None else entries_of(typed)
+    names = list(DEFAULT_RECEIVERS) if typed is None else [name for name, _ in listed(config)]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"{repeated[0]} is listed twice", "receivers")
     for name in section(config, "receiver"):
@@ -55,6 +56,20 @@ def build_receivers(
     return receivers
 
 
+def listed(config: DictConfig) -> list[tuple[str, Trained | None]]:
+    """The entries of `receivers`, with each sweep's checkpoints in its place."""
+    found: list[tuple[str, Trained | None]] = []
+    for entry in entries_of(config.receivers):
+        is_run = match_choice(entry, _named(config)) is None and is_sweep(entry)
+        found += checkpoints_of(entry).items() if is_run else [(entry, None)]
+    return found
+
+
+def seed_groups(config: DictConfig) -> dict[str, str]:
+    """By entry: the curve that it shares with its other seeds."""
+    return {name: run.group for name, run in listed(config) if run and run.group}
+
+
 def entries_of(typed: object) -> list[str]:
     """The items of a key that takes a list, or one item alone."""
     if typed is None:
@@ -65,16 +80,20 @@ def entries_of(typed: object) -> list[str]:
 def receiver_labels(config: DictConfig, names: Sequence[str]) -> dict[str, str]:
     """The key `labels` by entry. Without it, a checkpoint's path is labelled by its model."""
     if config.labels is None:
-        paths = {name: Path(name).expanduser() for name in names}
-        named = [*_definitions(), *shipped_checkpoints(), *FAMILIES, *section(config, "receiver")]
+        paths, named = {name: Path(name).expanduser() for name in names}, _named(config)
         return {
             name: read_checkpoint(path).model if path.is_file() and name not in named else ""
             for name, path in paths.items()
-        }
-    labels = entries_of(config.labels)
-    if len(labels) != len(names):
-        raise InputError(f"must list one label for each of {', '.join(names)}", "labels")
-    return dict(zip(names, labels, strict=True))
+        } | {name: run.label for name, run in listed(config) if run}
+    labels, groups = entries_of(config.labels), seed_groups(config)
+    curves = list(dict.fromkeys(groups.get(name, name) for name in names))
+    if len(labels) != len(curves):
+        raise InputError(f"must list one label for each of {', '.join(curves)}", "labels")
+    return {name: labels[curves.index(groups.get(name, name))] for name in names}
+
+
+def _named(config: DictConfig) -> list[str]:
+    return [*_definitions(), *shipped_checkpoints(), *FAMILIES, *section(config, "receiver")]
 
 
 def _definitions() -> dict[str, Path]:

@@ -28,8 +28,8 @@ from afdm_torch.receivers.turbo import check_turbo
 _LINK_KEYS = ("waveform", "modulation", "channel", "iqi", "csi", "impairments", "antennas")
 
 
-def run(config: DictConfig, folder: Path) -> None:
-    """Train the model, or resume the run in `folder`."""
+def run(config: DictConfig, folder: Path) -> float | None:
+    """Train the model, or resume the run in `folder`. Return the best validation loss."""
     seed = check_seed(config.seed)
     with seeded_weights(seed):
         source, other_links = build_source(config), other_links_of(config)
@@ -66,10 +66,12 @@ def run(config: DictConfig, folder: Path) -> None:
         print(f"{source.summary()}\nTensorBoard: tensorboard --logdir {folder}", flush=True)
 
     best = fit_in_folder(module, folder, seed, trainer, other_links, announce)
-    if best.exists() and is_leader():
-        training = read_checkpoint(best).training
-        print(f"Best, at step {training['step']}: validation BER {training['best']['ber']:.3g}")
-        print(f"Checkpoint: {best}")
+    if not best.exists() or not is_leader():
+        return None
+    training = read_checkpoint(best).training
+    print(f"Best, at step {training['step']}: validation BER {training['best']['ber']:.3g}")
+    print(f"Checkpoint: {best}")
+    return training["best"]["loss"]
 
 
 def _self_labelled(file: FrameFile, receiver: Receiver) -> FrameFile:

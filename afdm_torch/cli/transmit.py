@@ -13,6 +13,7 @@ from afdm_torch.core.errors import InputError, under_key
 from afdm_torch.core.seeding import seeded_weights
 from afdm_torch.core.storage import exclusive_folder
 from afdm_torch.io.formats.files import check_readable, read_start
+from afdm_torch.phy.pilots import Pilots
 from afdm_torch.sdr.bursts.burst import DESCRIPTION, Burst
 from afdm_torch.sdr.bursts.framing import MAX_BYTES
 
@@ -28,7 +29,7 @@ def run(config: DictConfig, folder: Path) -> None:
         warnings.warn("a burst leaves out the config's impairments", stacklevel=1)
     if antennas_of(config).rx > 1:
         raise InputError("must be 1 at each end: a burst is one radio's signal", "antennas")
-    if not section(config, "csi"):
+    if not isinstance(pilots := build_section(config, "csi", optional=True), Pilots):
         raise InputError("must be pilot: nobody knows the channel of real radios", "csi")
     with seeded_weights(config.seed):
         burst = Burst.draw(
@@ -38,7 +39,7 @@ def run(config: DictConfig, folder: Path) -> None:
             frames=config.frames,
             sample_rate=config.sample_rate,
             oversampling=config.oversampling,
-            pilots=build_section(config, "csi"),
+            pilots=pilots,
             code=code_of(config),
             seed=config.seed,
             payload=None if config.payload is None else _read_payload(str(config.payload)),

@@ -22,16 +22,17 @@ usage: afdm-eval [--config-dir DIR] [--multirun] [key=value ...]
               blind_em circularity fir_cascade learned_cascade learned_blind
               learned_unfolded learned_resnet front_end_genie front_end_em
               learned_front_end blanking robust_em learned_robust robust_genie
-              learned_front_end_wide vamp_turbo front_end_turbo, or a checkpoint's path
+              learned_front_end_wide vamp_turbo front_end_turbo learned_oamp
+              learned_transformer, a checkpoint's path, or a sweep's folder or pattern
   snr_db      Es/N0: 15, [10,15] or start:step:stop
   stop        .min_frames .max_frames .precision
   reference   a receiver: adds paired BER ratios, and the gain in dB at target=1e-3
-  metrics     evm ser throughput channel_nmse rx_nmse ...; see also papr, find_target
+  metrics     evm ser throughput channel_nmse rx_nmse ...; see also cost, papr, find_target
   waveform    afdm ofdm otfs ocdm; .size
   modulation  bpsk qpsk 8psk 16qam 64qam 256qam
-  channel     doubly_selective awgn tdl
+  channel     doubly_selective awgn tdl dataset
   iqi         paper none random frequency_selective; .tx.amplitude_db .rx.phase_deg ...
-  csi         perfect pilot
+  csi         perfect noisy pilot superimposed
   antennas    .tx .rx .correlation
   code        none ldpc; .rate .frames
   theory      abep union_bound matched_filter outage ...: analytical curves in the plot
@@ -52,7 +53,8 @@ usage: afdm-train [--config-dir DIR] [--multirun] [key=value ...]
   afdm-train trainer.devices=2
 
   model       learned_cascade learned_vamp learned_blind learned_unfolded
-              learned_front_end learned_robust learned_resnet
+              learned_front_end learned_robust learned_resnet learned_oamp
+              learned_transformer
   init        a checkpoint's path or a shipped name, to fine-tune from
   loss        cross_entropy symbol_mse
   optimizer   adam adamw sgd
@@ -149,7 +151,9 @@ def plot_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("afdm-plot", **_texts(summary, _PLOT_EXAMPLES))
     add = parser.add_argument
     add("runs", nargs="+", type=Path, help="run folders, sweep folders or CSV files")
-    add("-o", "--output", type=Path, default="comparison.png", help="a .png, .pdf or .svg file")
+    add(
+        "-o", "--output", type=Path, default="comparison.png", help=".png, .pdf, .svg, .tex or .csv"
+    )
     add("--x", default="snr_db", metavar="KEY", help="snr_db, ebn0_db or a config key")
     add(
         "--metric", default="ber", help="ber, bler, bmi, ratio, or a metric's column such as evm_db"

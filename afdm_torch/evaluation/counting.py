@@ -68,9 +68,9 @@ class Counter:
     def count(self, name: str, frames: Frames) -> tuple[Tally, np.ndarray]:
         """One receiver's errors and metrics on a flat batch, and each frame's wrong bits."""
         receiver, source = self.receivers[name], self.sources[name]
-        start = _clock(frames.bits.device)
+        start = clock(frames.bits.device)
         detection = checked_detection(name, receiver, frames, estimates=bool(self.metrics))
-        seconds = _clock(frames.bits.device) - start
+        seconds = clock(frames.bits.device) - start
         llrs, bits = detection.llrs, frames.bits
         nats, errors = _scores(llrs if llrs.dtype == torch.float64 else llrs.float(), bits)
         cross_entropy = float(nats.sum()) / (llrs.shape[-1] * math.log(2))
@@ -125,7 +125,7 @@ def _by_word(errors: Tensor, frames_per_word: int) -> Tensor:
     return torch.zeros_like(errors).index_add(0, first, errors)
 
 
-def _clock(device: torch.device) -> float:
+def clock(device: torch.device) -> float:
     """The time once the device has done what it was given."""
     if device.type != "cpu":
         torch.accelerator.synchronize(device)

@@ -75,6 +75,13 @@ def next_snr(curve: Sequence[Point], target: float) -> float | None:
     return None
 
 
+def nearest(curve: Sequence[Point], target: float) -> Point:
+    """The point whose BER is nearest the target."""
+    return min(
+        curve, key=lambda point: abs(math.log((point.ber or point.ber_high or 1e9) / target))
+    )
+
+
 def _bracket(curve: Sequence[Point], column: str, target: float) -> tuple[Point, Point] | None:
     for above, below in pairwise(point for point in curve if point.frames):
         if getattr(above, column) > target >= getattr(below, column) > 0:

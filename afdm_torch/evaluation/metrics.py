@@ -29,7 +29,7 @@ def evm_db(detection: Detection, frames: Frames, frame_format: FrameFormat) -> R
     """The error of the equalised data symbols over the energy of the sent ones."""
     if detection.symbols is None or frames.symbols is None:
         return None
-    return _error_and_energy(*map(frame_format.data, (detection.symbols, frames.symbols)))
+    return _error_and_energy(*map(frame_format.bare, (detection.symbols, frames.symbols)))
 
 
 def ser(detection: Detection, frames: Frames, frame_format: FrameFormat) -> Tensor:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import itertools
 import time
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 from tqdm.auto import tqdm
@@ -17,6 +17,7 @@ from tqdm.auto import tqdm
 from afdm_torch.core.errors import (
     InputError,
     check_choice,
+    check_flag,
     check_integer,
     check_kind,
     check_number,
@@ -25,6 +26,8 @@ from afdm_torch.core.errors import (
 from afdm_torch.core.seeding import check_seed, seeded_generator
 from afdm_torch.core.storage import exclusive_folder
 from afdm_torch.core.tensors import evaluation_mode, slice_frames
+from afdm_torch.evaluation import cautions
+from afdm_torch.evaluation.cost import COST_COLUMNS, measure_cost
 from afdm_torch.evaluation.counting import Counter, Job
 from afdm_torch.evaluation.crossings import next_snr
 from afdm_torch.evaluation.engines import ray_engine, thread_engine
@@ -34,23 +37,23 @@ from afdm_torch.evaluation.points import Point, make_point, with_extras
 from afdm_torch.evaluation.progress import Extras, Progress
 from afdm_torch.evaluation.reports.results_csv import COLUMNS
 from afdm_torch.evaluation.results import Results
+from afdm_torch.evaluation.seeds import over_seeds
 from afdm_torch.evaluation.snr import snr_points
 from afdm_torch.evaluation.state import RunState
 from afdm_torch.evaluation.tally import StopRule, Tally
 from afdm_torch.kernels.fusion.decorator import FEWEST_FRAMES
+from afdm_torch.learned.training_range import departures_from
 from afdm_torch.link.link import Link
 from afdm_torch.link.source import FrameSource, Simulation, as_source
 from afdm_torch.receivers.base import Receiver, uncompiled
 from afdm_torch.receivers.matching import source_for
 
 _SAVE_SECONDS = 1.0
-_WORSE_THAN_GUESSING = 0.55
-_CALLER = 4  # the line that called `evaluate`
 
 
 def evaluate(
     link: Link | FrameSource,
-    receivers: Mapping[str, Receiver],
+    receivers: Mapping[str, Receiver | Sequence[Receiver]],
     snr_db: float | str | Iterable[float] | None = None,
     *,
     stop: StopRule | None = None,
@@ -63,6 +66,7 @@ def evaluate(
     workers: int | None = None,
     ray_address: str | None = None,
     progress: bool = True,
+    cost: bool = False,
 ) -> Results:
     """Measure each receiver's error rates at each Es/N0, on the same frames.
 
@@ -75,6 +79,10 @@ def evaluate(
     - `metrics` lists names such as `"evm"`, and functions `(detection, frames, frame_format)`
       that return a value for each frame.
     - `find_target` is a BER. Points are added until two close ones enclose it for each receiver.
+    - `cost` adds the metrics `parameters`, `flops`, `latency_ms` and `frames_per_second`.
+
+    A list of receivers under one name, as trained from several seeds, gives one curve with their
+    mean and spread.
 
     >>> from afdm_torch import Cascade, Link
     >>> link = Link()
@@ -83,10 +91,26 @@ def evaluate(
     >>> point.status, point.ber_low < 8.54e-3 < point.ber_high
     ('converged', True)
     """
-    run = Evaluation(
-        link, receivers, snr_db, stop or StopRule(), seed, reference, metrics, find_target
-    )
+    runs, groups = _by_seed(receivers)
+    settings = (snr_db, stop or StopRule(), seed, reference, metrics, find_target)
+    run = Evaluation(link, runs, *settings, groups=groups, cost=cost)
     return run.execute(output_dir, engine, workers, ray_address, progress)
+
+
+def _by_seed(receivers: Any) -> tuple[Any, dict[str, str]]:
+    """Each receiver under a name of its own, and the group of those that came in a list."""
+    if not isinstance(receivers, Mapping):
+        return receivers, {}
+    runs: dict[str, Any] = {}
+    groups: dict[str, str] = {}
+    for name, given in receivers.items():
+        if isinstance(given, list | tuple) and given:
+            members = {f"{name}, run {index}": one for index, one in enumerate(given)}
+            runs |= members
+            groups |= dict.fromkeys(members, name)
+        else:
+            runs[name] = given
+    return runs, groups
 
 
 class Evaluation:
@@ -103,7 +127,11 @@ class Evaluation:
         metrics: Metrics = (),
         find_target: float | None = None,
         labels: Mapping[str, str] | None = None,
+        groups: Mapping[str, str] | None = None,
+        cost: bool = False,
     ) -> None:
+        self.groups, self.cost = groups or {}, check_flag("cost", cost)
+        """By receiver: the curve that it shares with its other seeds."""
         self.source = as_source(link)
         self.stop = check_kind("stop", stop, StopRule, "StopRule(max_frames=1000)")
         self.snrs = snr_points(snr_db, self.source.snr_points())
@@ -114,8 +142,10 @@ class Evaluation:
         for name, receiver in receivers.items():
             with under_key("receivers", name):
                 sources[name] = source_for(receiver, self.source)
-            _warn_outside_training(name, receiver, self.snrs)
-            _warn_of_seen_frames(name, receiver, self.source, seed)
+            cautions.warn_outside_training(name, receiver, self.snrs)
+            cautions.warn_of_seen_frames(name, receiver, self.source, seed)
+        if reference in {*self.groups, *self.groups.values()}:
+            raise InputError("must be one receiver, and not one of several seeds", "reference")
         if reference is not None and reference not in list(receivers):
             reference = check_choice("reference", reference, receivers)
         if find_target is not None:
@@ -125,7 +155,7 @@ class Evaluation:
         self.target, self.labels = find_target, labels or {}
         self.added_snrs: set[float] = set()
         """Those that the search for the target brought in."""
-        columns = metrics_by_column(metrics, COLUMNS)
+        columns = metrics_by_column(metrics, (*COLUMNS, *COST_COLUMNS * cost))
         self.counter = Counter(sources, dict(receivers), check_seed(seed), reference, columns)
 
     def execute(
@@ -161,6 +191,7 @@ class Evaluation:
             probes = {name: probed[source] for name, source in counter.sources.items()}
             self.state = RunState(folder, self.source, replace(counter, sources=probes))
             self.state.labels.update(self.labels)
+            self._take_notes()
             self._extras = Extras(counter, self.state.points, self.batch)
             for snr in self.snrs:
                 self._begin(snr, names)
@@ -184,15 +215,19 @@ class Evaluation:
                     for snr in self.snrs:
                         self._run_point(snr, names)
                     for name, receiver in counter.receivers.items():
-                        _warn_of_inverted_llrs([self._point(name, s) for s in self.snrs])
-                        _warn_outside_training(name, receiver, self._search(name))
+                        cautions.warn_of_inverted_llrs([self._point(name, s) for s in self.snrs])
+                        cautions.warn_outside_training(name, receiver, self._search(name))
                     self._catch_up()
-                _warn_of_missing_extras(self._extras.incomplete())
+                cautions.warn_of_missing_extras(self._extras.incomplete())
+                if self.cost:
+                    self._measure_costs()
             finally:
                 self._save()
-                results = self._results()
+                results, by_seed = self._results()
                 if folder is not None:
                     results.to_csv(folder / "results.csv")
+                    if by_seed.points:
+                        by_seed.to_csv(folder / "seeds.csv")
             if report is not None:
                 report(results)
         return results
@@ -217,6 +252,25 @@ class Evaluation:
                 frames = slice_frames(source.probe(), 0, count)
             for name in (name for name in sources if sources[name] is source):
                 self.counter.count(name, frames)
+
+    def _take_notes(self) -> None:
+        for name, receiver in self.counter.receivers.items():
+            trained, link = receiver.trained_on, self.source.fixed().describe()
+            self.state.notes.setdefault(name, {}).update(
+                group=self.groups.get(name),
+                snr_db=trained.snr_db,
+                departures=departures_from(trained.links, link),
+            )
+
+    def _measure_costs(self) -> None:
+        """At each SNR, since a receiver may iterate until a frame settles."""
+        for (name, snr), progress in self.state.points.items():
+            if name in self.counter.receivers and progress.total.frames:
+                receiver, source = self.counter.receivers[name], self.counter.sources[name]
+                with torch.no_grad():
+                    frames = source.test_batch(self.counter.seed, snr, 0, receiver.knows)
+                costs = self.state.notes[name].setdefault("cost", {})
+                costs[str(snr)] = measure_cost(name, receiver, frames)
 
     def _begin(self, snr: float, names: Sequence[str]) -> None:
         """Judge any stored counts by this run's rule."""
@@ -256,10 +310,12 @@ class Evaluation:
         Only this run's own points steer it, so that a resumed search takes the same way.
         """
         added: list[float] = []
-        names = list(dict.fromkeys([name, self.counter.reference or name]))
+        group = self.groups.get(name)
+        seeds = [one for one in self.groups if self.groups[one] == group] or [name]
+        names = list(dict.fromkeys([*seeds, self.counter.reference or name]))
         while self.target is not None:
-            curve = [self._point(name, snr) for snr in sorted([*self.snrs, *added])]
-            found = next_snr(curve, self.target)
+            points = (self._point(one, s) for s in sorted([*self.snrs, *added]) for one in seeds)
+            found = next_snr(over_seeds(points, self.groups), self.target)
             if found is None or (snr := round(found, 6)) in (*self.snrs, *added):
                 break
             added.append(snr)
@@ -340,56 +396,27 @@ class Evaluation:
     def _point(self, name: str, snr: float) -> Point:
         progress, knows = self.state.points[name, snr], self.state.receivers[name]["knows"]
         point = make_point(name, knows, snr, progress.total, progress.status, self.source)
-        point = replace(point, label=self.state.labels.get(name, ""))
-        return with_extras(point, progress.total, self.counter.reference, self.counter.metrics)
+        point = with_extras(point, progress.total, self.counter.reference, self.counter.metrics)
+        notes = self.state.notes.get(name, {})
+        outside, (low, high) = notes.get("departures", []), notes.get("snr_db") or (snr, snr)
+        outside = outside + [f"trained from {low:g} to {high:g} dB"] * (not low <= snr <= high)
+        if cost := notes.get("cost", {}).get(str(snr), {}):
+            cost = cost | {"frames_per_second": point.frames / point.seconds}
+        if self.state.identity.get("csi") == "noisy":
+            knows = knows.replace("channel", "noisy channel", 1)
+        return replace(
+            point,
+            knows=knows,
+            label=self.state.labels.get(name, ""),
+            metrics={**point.metrics, **cost},
+            warning="; ".join(outside),
+        )
 
-    def _results(self) -> Results:
-        order = list(self.state.receivers)
+    def _results(self) -> tuple[Results, Results]:
+        """With one curve for all seeds of a receiver, and those seeds' own curves."""
+        order, notes = list(self.state.receivers), self.state.notes
         keys = sorted(self.state.points, key=lambda key: (order.index(key[0]), key[1]))
-        return Results(self._point(*key) for key in keys)
-
-
-def _warn_outside_training(name: str, receiver: Receiver, snrs: Sequence[float]) -> None:
-    """Warn of SNRs that a receiver has not been trained at."""
-    low, high = receiver.trained_on.snr_db or (-float("inf"), float("inf"))
-    if outside := [f"{snr:g}" for snr in snrs if not low <= snr <= high]:
-        warnings.warn(
-            f"{name} is outside its training range: trained from {low:g} to {high:g} dB, "
-            f"evaluated at {', '.join(outside)} dB",
-            stacklevel=_CALLER,
-        )
-
-
-def _warn_of_seen_frames(name: str, receiver: Receiver, source: FrameSource, seed: int) -> None:
-    """Warn of a test on the frames that a receiver has been trained on."""
-    trained, file = receiver.trained_on.file, source.describe().get("data")
-    if trained is None:
-        return
-    if file is None and trained["simulation_seed"] == str(seed):
-        remedy = "choose another seed"
-    elif file and file["samples_digest"] == trained["samples_digest"] and not file["held_out_only"]:
-        remedy = "evaluate on the file's held_out_frames()"
-    else:
-        return
-    warnings.warn(f"{name} was trained on these frames; {remedy}", stacklevel=_CALLER)
-
-
-def _warn_of_inverted_llrs(curve: Sequence[Point]) -> None:
-    """Warn of a receiver that is surely worse than a coin."""
-    worst = max(curve, key=lambda point: point.ber_low or 0)
-    if (worst.ber_low or 0) > _WORSE_THAN_GUESSING:
-        warnings.warn(
-            f"{worst.receiver} has a BER of {worst.ber:.2f} at {worst.snr_db:g} dB, so the sign of "
-            "its LLRs is probably inverted: they must be ln P(1)/P(0), positive for a 1",
-            stacklevel=_CALLER,
-        )
-
-
-def _warn_of_missing_extras(names: Sequence[str]) -> None:
-    """Warn of a folder's other receivers, whose ratios or metrics could not be counted."""
-    if names:
-        warnings.warn(
-            f"the ratios or metrics of {', '.join(names)} are missing, or cover only the first "
-            "frames; to complete them, run again with these among the receivers",
-            stacklevel=_CALLER,
-        )
+        points = [self._point(*key) for key in keys]
+        groups = {name: notes[name]["group"] for name in notes if notes[name].get("group")}
+        by_seed = Results(point for point in points if point.receiver in groups)
+        return Results(over_seeds(points, groups), self.state.identity), by_seed

@@ -52,6 +52,8 @@ class Point:
     """None where the reference has too few errors to bound the ratio."""
     metrics: Mapping[str, float | None] = field(default_factory=dict, hash=False)
     """By column, such as `evm_db`; None where a metric does not apply to the receiver."""
+    warning: str = ""
+    """How the point lies outside the range that the receiver's weights were trained on."""
 
     def value(self, column: str) -> Any:
         """A field or a metric by the name of its column; None if the point has no such column."""

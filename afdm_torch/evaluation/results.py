@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from afdm_torch.core.errors import InputError, check_choice
 from afdm_torch.evaluation import crossings
 from afdm_torch.evaluation.points import RATES, Point, labels_of, measured_columns
+from afdm_torch.evaluation.reports.captions import caption
 from afdm_torch.evaluation.reports.results_csv import read_points, table_of, write_points
 from afdm_torch.evaluation.reports.tables import Rows, latex_table, markdown_table, result_tables
 
@@ -20,8 +23,9 @@ if TYPE_CHECKING:
 class Results:
     """The points of an evaluation. `results["cascade", 15]` is one of them."""
 
-    def __init__(self, points: Iterable[Point]) -> None:
-        self.points = list(points)
+    def __init__(self, points: Iterable[Point], link: Mapping[str, Any] | None = None) -> None:
+        self.points, self.link = list(points), link
+        """As `Link.describe` gives it, for the figures' captions."""
 
     def __getitem__(self, key: tuple[str, float]) -> Point:
         return {(point.receiver, point.snr_db): point for point in self.points}[key]
@@ -72,7 +76,8 @@ class Results:
         """A Markdown table of `metric` at each SNR, or at those of `snr_db`.
 
         For `ber` and `bler` it adds the SNR that `target` takes, and any gain on the reference.
-        One that is wider than `width` characters is split into several.
+        One that is wider than `width` characters is split into several. `cost` gives the four
+        columns of the cost, at the point nearest the target.
         """
         return "\n\n".join(map(markdown_table, self._tables(target, metric, snr_db, width)))
 
@@ -98,25 +103,30 @@ class Results:
         ax: Axes | None = None,
         size: str = "page",
         knows: bool = True,
+        target: float = 1e-3,
     ) -> Figure:
         """Draw `ber`, `bler`, `bmi`, `ratio` or a metric's column against SNR.
 
+        `cost` draws the SNR that a BER of `target` takes against the operations.
         `theory` maps labels to (Es/N0, BER) lines. The curves go into `ax`, or else into a new
         figure whose `size` is `page` or `column`. With `knows`, the legend says what each
         receiver was told.
         """
-        from afdm_torch.evaluation.reports.plots import Curve, plot_curves, snr_label
+        from afdm_torch.evaluation.reports.figures import receiver_styles
+        from afdm_torch.evaluation.reports.plots import Curve, plot_cost, plot_curves, snr_label
 
-        metric = check_choice("metric", metric, measured_columns(self.points))
-        by_receiver = [self.curve(name) for name in self.receivers]
+        metric, by_receiver = self._column(metric), [self.curve(name) for name in self.receivers]
         first, labels = by_receiver[0][0], labels_of(points[0] for points in by_receiver)
         shift = first.ebn0_db - first.snr_db if ebn0 else 0.0
+        looks: dict[str, Any] = {"ax": ax, "size": size, "caption": caption([self.link])}
         curves = []
-        for index, points in enumerate(by_receiver):
+        for points, style in zip(by_receiver, receiver_styles([*labels.items()]), strict=True):
             label = labels[points[0].receiver] + (f" ({points[0].knows})" if knows else "")
-            curves.append(Curve(label, [p.snr_db + shift for p in points], points, index, index))
+            curves.append(Curve(label, [p.snr_db + shift for p in points], points, style))
+        if metric not in measured_columns(self.points):
+            return plot_cost(curves, target, **looks)
         lines = {key: ([snr + shift for snr in x], y) for key, (x, y) in (theory or {}).items()}
-        return plot_curves(curves, metric, snr_label(ebn0), lines, ax=ax, size=size)
+        return plot_curves(curves, metric, snr_label(ebn0), lines, **looks)
 
     def to_dataframe(self) -> Any:
         """A pandas `DataFrame` with a row for each point, and NaN for empty cells."""
@@ -134,11 +144,20 @@ class Results:
     @classmethod
     def from_csv(cls, path: str | Path) -> Results:
         """Read what `to_csv` wrote, also after a spreadsheet has saved it."""
-        return cls(read_points(Path(path)))
+        link = None
+        if Path(path).name == "results.csv":
+            with suppress(OSError, ValueError, KeyError, TypeError):
+                link = json.loads(Path(path).with_name("state.json").read_bytes())["identity"]
+        return cls(read_points(Path(path)), link)
+
+    def _column(self, metric: str) -> str:
+        columns = measured_columns(self.points)
+        if metric == "cost" and "flops" not in columns and metric not in columns:
+            raise InputError("was not measured; evaluate with cost=True", "cost")
+        return check_choice("metric", metric, [*columns, *["cost"] * ("flops" in columns)])
 
     def _tables(
         self, target: float, metric: str, snrs: Sequence[float] | None, width: int | None
     ) -> list[Rows]:
-        metric = check_choice("metric", metric, measured_columns(self.points))
         curves = [self.curve(name) for name in self.receivers]
-        return result_tables(curves, metric, target, snrs, width)
+        return result_tables(curves, self._column(metric), target, snrs, width)

@@ -53,6 +53,8 @@ class RunState:
         self.metric_prints: dict[str, dict[str, list[float]]] = {}
         """By receiver and column: what the metric gives on some fixed frames."""
         self.labels: dict[str, str] = {}
+        self.notes: dict[str, dict[str, Any]] = {}
+        """By receiver: its `group` of seeds, its training range, and its `cost` by SNR."""
         if folder is not None:
             self.link_fingerprint = link_fingerprint(source)
             for name, receiver in counter.receivers.items():
@@ -74,6 +76,7 @@ class RunState:
             "identity": self.identity,
             "receivers": self.receivers,
             "labels": self.labels,
+            "notes": self.notes,
             "fingerprints": {
                 "link": self.link_fingerprint,
                 "receivers": self.fingerprints,
@@ -114,6 +117,7 @@ class RunState:
                     point["status"],
                 )
             self.labels = dict(stored.get("labels", {}))
+            self.notes = {name: dict(notes) for name, notes in stored.get("notes", {}).items()}
             if not changes:
                 self._drop_changed_metrics(known.get("metrics", {}))
         except InputError:

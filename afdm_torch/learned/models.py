@@ -23,9 +23,11 @@ from afdm_torch.core.rebuilding import (
 from afdm_torch.learned.cascade import LearnedCascade
 from afdm_torch.learned.checkpoints import Checkpoint, read_checkpoint, write_checkpoint
 from afdm_torch.learned.front_end import LearnedFrontEnd
+from afdm_torch.learned.oamp import LearnedOAMP
 from afdm_torch.learned.resnet import LearnedResNet
 from afdm_torch.learned.robust import LearnedRobust
-from afdm_torch.learned.training_range import antennas_of, departures
+from afdm_torch.learned.training_range import antennas_of, departures_from
+from afdm_torch.learned.transformer import LearnedTransformer
 from afdm_torch.learned.transmitters import POINTS_KEY, restored_transmitter, stored_transmitter
 from afdm_torch.learned.unfolded import LearnedBlind, LearnedUnfolded
 from afdm_torch.learned.vamp import LearnedVAMP
@@ -43,6 +45,8 @@ MODELS: dict[str, type[Receiver]] = {
     "learned_blind": LearnedBlind,
     "learned_unfolded": LearnedUnfolded,
     "learned_resnet": LearnedResNet,
+    "learned_oamp": LearnedOAMP,
+    "learned_transformer": LearnedTransformer,
 }
 FAMILIES = (*MODELS, "learned_front_end_wide")
 """Each stands for whichever of the shipped checkpoints that start with it suits a link best."""
@@ -141,8 +145,8 @@ def find_checkpoint(name_or_path: str | Path, source: FrameSource) -> Checkpoint
         key=lambda candidate: (
             not _serves(candidate, link),
             (antennas_of(candidate.link) == SINGLE) != (antennas_of(link) == SINGLE),
-            candidate.link.get("csi") != link.get("csi"),
-            len(_departures(candidate, link)),
+            _has_pilots(candidate.link) != _has_pilots(link),
+            len(departures_from(_trained_links(candidate), link)),
         ),
     )
 
@@ -191,12 +195,17 @@ def load_receiver(
     if status.get("is_calibrated") and receiver.needs_calibration:
         receiver.needs_calibration = False
     snr_db = (min(stored.snr_db), max(stored.snr_db)) if stored.snr_db else None
-    receiver.trained_on = TrainedOn(snr_db, stored.link.get("data"), transmitter)
-    if outside := _departures(stored, description):
+    links = _trained_links(stored)
+    receiver.trained_on = TrainedOn(snr_db, stored.link.get("data"), transmitter, links)
+    if outside := departures_from(links, description):
         warnings.warn(
             f"{checkpoint} is outside its training range: {'; '.join(outside)}", stacklevel=2
         )
     return receiver.eval()
+
+
+def _has_pilots(link: Mapping[str, Any]) -> bool:
+    return link.get("csi") in ("pilot", "superimposed")
 
 
 def _family(stem: str) -> str | None:
@@ -212,12 +221,11 @@ def _status(receiver: Receiver) -> dict[str, Any]:
     }
 
 
-def _departures(checkpoint: Checkpoint, link: Mapping[str, Any]) -> list[str]:
-    """From the nearest of the links that it was trained on."""
-    if checkpoint.model == "learned_robust":  # Flaws that it has not met are what it is for.
-        link = {key: value for key, value in link.items() if key != "impairments"}
-    others = checkpoint.training.get("settings", {}).get("other_links", [])
-    return min((departures(trained, link) for trained in (checkpoint.link, *others)), key=len)
+def _trained_links(checkpoint: Checkpoint) -> tuple[dict[str, Any], ...]:
+    links = checkpoint.link, *checkpoint.training.get("settings", {}).get("other_links", [])
+    # Flaws that it has not met are what it is for.
+    ignored = "impairments" if checkpoint.model == "learned_robust" else None
+    return tuple({key: one for key, one in link.items() if key != ignored} for link in links)
 
 
 def _serves(checkpoint: Checkpoint, link: Mapping[str, Any]) -> bool:

@@ -48,8 +48,8 @@ class LearnedResNet(Receiver):
         features = torch.cat([views.flatten(-2).clamp(-5, 5), level], -1)
         output = self.head(self.blocks(self.embed(features.to(self.head.weight.dtype))))
         correction = frame_format.data(output.mT).mT.flatten(-2).to(noise.dtype)
-        cautious = Gaussian(estimate.mean, estimate.variance + 0.1)
-        return Detection(frame_format.llrs(cautious) + 4 * correction, estimate.mean)
+        cautious = frame_format.superimposed(Gaussian(estimate.mean, estimate.variance + 0.1))
+        return Detection(frame_format.llrs(cautious) + 4 * correction, cautious.mean)
 
 
 class _Block(nn.Module):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import zip_longest
 from typing import Any
 
@@ -12,6 +12,11 @@ from afdm_torch.hardware.mixer import Mixer
 from afdm_torch.phy.antennas import Counts, in_words
 
 Description = Mapping[str, Any]
+
+
+def departures_from(links: Iterable[Description], link: Description) -> list[str]:
+    """From the nearest of the links that a receiver was trained on."""
+    return min((departures(trained, link) for trained in links), key=len, default=[])
 
 
 def departures(trained: Description, link: Description) -> list[str]:

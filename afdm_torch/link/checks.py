@@ -21,6 +21,7 @@ _LAYOUTS: dict[type, dict[str, Any]] = {
     Observation: {
         "noise_variance": ((1,), False),
         "known_offset": ((1,), False),
+        "channel_error": ((1,), False),
         "prefix": (("length",), True),
         "interference": (("length",), True),
         "channel": Taps,
@@ -64,6 +65,7 @@ def checked_observation(observation: Any, owner: str = "observation") -> Observa
     axes = {
         "noise_variance": (1,),
         "known_offset": (1,),
+        "channel_error": (1,),
         "channel": (rx, tx),
         "tx": (tx,),
         "": (rx,),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+import operator
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
@@ -19,6 +20,7 @@ from afdm_torch.channels.models import (
     Paths,
     warn_unless_unit_power,
 )
+from afdm_torch.channels.noisy_csi import NoisyCSI, draw_error, told_response
 from afdm_torch.channels.taps import convolve, superpose, taps_class
 from afdm_torch.core.errors import InputError, check_integer, check_kind, check_number, under_key
 from afdm_torch.core.seeding import normal, seeded_generator
@@ -59,6 +61,7 @@ class Realisation:
     rx: IQImbalance
     impairments: tuple[Tensor, ...] = ()
     message: Tensor | None = None
+    csi_error: Paths | None = None
 
 
 @dataclass(frozen=True)
@@ -92,6 +95,7 @@ class Link(FullPrecisionModule):
         impairments: Iterable[Impairment] = (),
         code: Code | None = None,
         antennas: Antennas | None = None,
+        csi: NoisyCSI | None = None,
     ) -> None:
         super().__init__()
         waveform = check_kind("waveform", waveform or AFDM(), Waveform, "OFDM(64)")
@@ -113,6 +117,9 @@ class Link(FullPrecisionModule):
             check_kind("code", code, Code, "LDPC()")
         if pilots is not None:
             check_kind("pilots", pilots, Pilots, "Pilots()")
+        self.csi: NoisyCSI | None = csi and check_kind("csi", csi, NoisyCSI, "NoisyCSI(-20)")
+        if csi is not None and pilots is not None:
+            raise InputError("is for a told channel, but with pilots none is told", "csi")
         memory = self.radios.tx.memory + self.impairments.tx_memory() + self.radios.rx.memory
         self.prefix_length = self.channel.max_delay + memory
         self._kept_prefix = self.prefix_length if self.radios.rx.memory else 0
@@ -197,6 +204,7 @@ class Link(FullPrecisionModule):
             rx,
             self.impairments.draw(frames, self.prefix_length + size, generator),
             None if self.code is None else message,
+            draw_error(self.antennas, self.channel, frames, generator) if self.csi else None,
         )
         return cast(realisation, self._precision.dtype, self._precision.device)
 
@@ -243,10 +251,14 @@ class Link(FullPrecisionModule):
         if hardware and any(one.is_unmodelled for one in self.impairments):
             modelled = self.impairments.modelled(realisation.impairments)
             undisturbed = receive(replace(realisation, impairments=modelled))
+        ones = [1] * (1 + (counts != SINGLE))
+        noise_variance = noise_variance.expand(*realisation.bits.shape[:-1], *ones)
+        true = taps_class(counts).from_response(response[..., lead:], waveform)
+        told = told_response(response[..., lead:], realisation.csi_error, self.csi)
         observation = Observation(
             received[..., lead:],
-            noise_variance.expand(*realisation.bits.shape[:-1], *[1] * (1 + (counts != SINGLE))),
-            taps_class(counts).from_response(response[..., lead:], waveform),
+            noise_variance,
+            true.from_response(told, waveform) if self.csi else true,
             realisation.tx,
             realisation.rx,
             received[..., :lead] if lead else None,
@@ -255,6 +267,7 @@ class Link(FullPrecisionModule):
             else None,
             interference=received - undisturbed if hardware else None,
             antennas=counts,
+            channel_error=torch.full_like(noise_variance, self.csi.variance) if self.csi else None,
         )
         return Frames(
             realisation.bits,
@@ -262,7 +275,7 @@ class Link(FullPrecisionModule):
             realisation.message,
             propagate(clean)[..., lead:] if ideal else None,
             symbols,
-            observation.channel if channel else None,
+            true if channel else None,
         )
 
     def transmit(self, realisation: Realisation) -> Tensor:
@@ -288,8 +301,12 @@ class Link(FullPrecisionModule):
     def for_training(self) -> Link:
         """The link that training and calibration draw from: without what is kept for tests."""
         parts = [one.for_training() for one in self.impairments]
-        is_same = all(ours is theirs for ours, theirs in zip(self.impairments, parts, strict=True))
-        return self if is_same else self._with(self.frame_format, parts, self._held)
+        channel = self.channel.for_training()
+        if all(map(operator.is_, (*self.impairments, self.channel), (*parts, channel))):
+            return self
+        link = self._with(self.frame_format, parts, self._held)
+        link.channel = channel
+        return link
 
     def hold_power(self) -> Self:
         """From now on, radiate the mean power of the `fixed` link, whatever the transmitter learns.
@@ -332,10 +349,11 @@ class Link(FullPrecisionModule):
         return (
             self.frame_format.describe()
             | antennas
+            | ({} if self.csi is None else {"csi_nmse_db": self.csi.nmse_db})
             | {
                 "channel": self.channel.describe(),
                 "iqi": self.radios.describe(),
-                "csi": "perfect" if pilots is None else "pilot",
+                "csi": csi_name(self.frame_format, self.csi is not None),
                 "pilot_energy": None if pilots is None else pilots.energy,
                 "impairments": [impairment.describe() for impairment in self.impairments],
                 "code": None if self.code is None else self.code.describe(),
@@ -359,10 +377,14 @@ class Link(FullPrecisionModule):
             lines.append("impairments: " + ", ".join(map(repr, self.impairments)))
         if (pilots := frame_format.pilots) is not None:
             overhead = frame_format.size - frame_format.data_symbols
+            share = f"pilots and guards: {overhead} symbols ({overhead / frame_format.size:.0%})"
+            added_db = 10 * math.log10(1 + pilots.energy / frame_format.size)
             lines.append(
-                f"pilots and guards: {overhead} symbols ({overhead / frame_format.size:.0%}), "
+                f"{share if overhead else f'superimposed pilots: {added_db:.2f} dB on top of Es'}, "
                 f"pilot energy {10 * math.log10(pilots.energy):.1f} dB over one data symbol"
             )
+        if self.csi is not None:
+            lines.append(f"the told channel has an NMSE of {self.csi.nmse_db:g} dB")
         if self.code is not None:
             lines.append(self.code.summary(frame_format.bits_per_frame))
         return "\n".join(lines)
@@ -414,6 +436,13 @@ class Link(FullPrecisionModule):
 
     def _impair(self, stage: Stage, samples: Tensor, realisation: Realisation) -> Tensor:
         return self.impairments(stage, samples, realisation.impairments, self.frame_format.size)
+
+
+def csi_name(frame_format: FrameFormat, is_noisy: bool) -> str:
+    """The option of the key `csi` that describes such frames."""
+    if frame_format.pilots is None:
+        return "noisy" if is_noisy else "perfect"
+    return "superimposed" if frame_format.pilots.is_superimposed else "pilot"
 
 
 @fused

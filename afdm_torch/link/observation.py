@@ -58,7 +58,7 @@ class Observation:
     """Received frames with side information. What a receiver is not told is None.
 
     With several `antennas`, each tensor has one more axis ahead of its last: the transmit antennas
-    for `tx`, 1 for the noise variance and the known offset, and else the receive antennas. The
+    for `tx`, 1 for the variances and the known offset, and else the receive antennas. The
     channel is then `AntennaTaps`.
     """
 
@@ -83,6 +83,8 @@ class Observation:
     """On request: what unmodelled impairments add to the `prefix` and the `samples`, in a row."""
     antennas: Counts = SINGLE
     """How many send, and how many receive."""
+    channel_error: Tensor | None = None
+    """The power of a told channel's error, `[..., 1]`. A receiver gets it within its noise."""
 
     @property
     def provides(self) -> Knows:
@@ -98,6 +100,8 @@ class Observation:
         dropped: dict[str, Any] = {
             field: None for flag, (field, _) in SIDE_INFORMATION.items() if flag not in knows
         }
+        if Knows.CHANNEL not in knows:
+            dropped["channel_error"] = None
         return replace(self, **dropped)
 
     def undo_rx(self, rx: IQImbalance | None) -> Tensor:
@@ -124,4 +128,4 @@ class Frames:
     symbols: Tensor | None = None
     """What the bits were mapped to, with any pilots, `[..., N]` or `[..., Tx, N]`."""
     channel: Taps | None = None
-    """The true channel, on request: with pilots, the observation lacks it."""
+    """The true channel, on request: with pilots or noisy CSI, the observation lacks it."""

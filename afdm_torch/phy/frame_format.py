@@ -68,6 +68,14 @@ class FrameFormat(FullPrecisionModule, Supplied):
             -1, self.pilots.data_positions.to(values.device).expand(*values.shape[:-1], -1)
         )
 
+    def bare(self, symbols: Tensor) -> Tensor:
+        """The data symbols of a frame, `[..., N]`, without any pilots on top of them."""
+        return self.data(self._shifted(symbols, -1))
+
+    def superimposed(self, estimate: Gaussian) -> Gaussian:
+        """Put superimposed pilots back on an estimate from samples that were freed of pilots."""
+        return Gaussian(self._shifted(estimate.mean, 1), estimate.variance)
+
     def llrs(self, estimate: Gaussian) -> Tensor:
         """Return the LLRs of the data bits from an unbiased estimate of the frame."""
         llrs = self.constellation.llrs(self._data_estimate(estimate))
@@ -75,7 +83,9 @@ class FrameFormat(FullPrecisionModule, Supplied):
 
     def denoise(self, estimate: Gaussian) -> Gaussian:
         """Return the posterior of each symbol, given an unbiased estimate of the frame."""
-        posterior = self.constellation.denoise(estimate)
+        posterior = self.constellation.denoise(
+            Gaussian(self._shifted(estimate.mean, -1), estimate.variance)
+        )
         if self.pilots is None:
             return posterior
         # Denoising the pilots too costs less than picking out the data.
@@ -120,22 +130,27 @@ class FrameFormat(FullPrecisionModule, Supplied):
                 return part
         return None
 
+    def _shifted(self, symbols: Tensor, sign: int) -> Tensor:
+        if self.pilots is None or not self.pilots.is_superimposed:
+            return symbols
+        return symbols + sign * self.pilots.symbols.to(symbols)
+
     def _by_stream(self, bits: Tensor) -> Tensor:
         return bits.unflatten(-1, (*self._streams, -1)) if self._streams else bits
 
     def _data_estimate(self, estimate: Gaussian) -> Gaussian:
-        return Gaussian(self.data(estimate.mean), self.data(estimate.variance))
+        return Gaussian(self.bare(estimate.mean), self.data(estimate.variance))
 
     def _with_pilots(self, data: Gaussian) -> Gaussian:
         return Gaussian(self._fill(data.mean), self._fill(data.variance))
 
     def _fill(self, data: Tensor) -> Tensor:
-        """Put pilots around complex symbols, or zeros around real variances."""
+        """Add the pilots to complex symbols, or put zeros around real variances."""
         if self.pilots is None:
             return data
         known = self.pilots.symbols.to(data) if data.is_complex() else data.new_zeros(self.size)
         frame = known.expand(*data.shape[:-1], self.size)
-        return frame.index_copy(-1, self.pilots.data_positions.to(data.device), data)
+        return frame.index_add(-1, self.pilots.data_positions.to(data.device), data)
 
 
 @fused

@@ -1,10 +1,13 @@
-"""Embedded pilots: where they lie, and what a receiver may assume about the channel."""
+"""Pilots: where they lie, and what a receiver may assume about the channel."""
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +15,9 @@ from afdm_torch.core.errors import InputError, check_number
 from afdm_torch.core.tensors import device_of
 from afdm_torch.phy.samples import energy
 from afdm_torch.phy.waveform import Waveform, guarded_doppler_bins
+
+# Times √N. On the paper's channel, it gives vamp the lowest BER for the whole frame's energy.
+_SUPERIMPOSED_ENERGY = 6.5
 
 
 class ChannelStatistics(Protocol):
@@ -34,6 +40,11 @@ class PilotLayout:
     max_doppler: float
     energy: float
     """Of all of an antenna's pilots together, in data symbols."""
+
+    @functools.cached_property
+    def is_superimposed(self) -> bool:
+        """Whether any pilot shares its symbol with data."""
+        return bool(self.symbols[..., self.data_positions].any())
 
     def check_doppler(self, shifts: Tensor) -> None:
         """Refuse paths that are faster than the guards and the estimator allow for."""
@@ -67,24 +78,76 @@ class Pilots:
         shapes = is_pilot.to(torch.complex128)
         if streams > 1:
             shapes, is_data = _for_streams(waveform, channel.max_delay + 1, bins, streams)
-        powers = channel.tap_powers()
-        if powers.shape != (channel.max_delay + 1,) or not (powers >= 0).all() or not powers.any():
-            raise InputError(
-                f"{type(channel).__name__}.tap_powers must give each of {channel.max_delay + 1} "
-                f"taps a power, got {powers.tolist()}"
-            )
         displaced = float((~is_data).sum())
         if not is_data.any():
             raise InputError(
                 f"pilots and guards need all {waveform.size} symbols or more, which leaves no data "
                 "in the frame; raise waveform.size"
             )
-        total = displaced if self.energy_db is None else 10 ** (self.energy_db / 10)
+        return self._scaled(shapes, is_data, displaced, channel)
+
+    def _scaled(
+        self, shapes: Tensor, is_data: Tensor, usual_energy: float, channel: ChannelStatistics
+    ) -> PilotLayout:
+        powers = channel.tap_powers()
+        if powers.shape != (channel.max_delay + 1,) or not (powers >= 0).all() or not powers.any():
+            raise InputError(
+                f"{type(channel).__name__}.tap_powers must give each of {channel.max_delay + 1} "
+                f"taps a power, got {powers.tolist()}"
+            )
+        total = usual_energy if self.energy_db is None else 10 ** (self.energy_db / 10)
         symbols = shapes * (total / energy(shapes).sum(-1, keepdim=True)).sqrt()
         return PilotLayout(symbols, is_data.nonzero()[:, 0], powers, channel.max_doppler, total)
 
 
-def _pattern(waveform: Waveform, max_delay: int, doppler_bins: int) -> tuple[Tensor, Tensor]:
+@dataclass(frozen=True)
+class SuperimposedPilots(Pilots):
+    """Add pilots on top of the data, with no guards, so that all N symbols carry bits.
+
+    `pattern` has a real or complex value for each symbol, `[N]` or `[Tx, N]`, at any scale. By
+    default the pilots are those of the waveform's `pilot_pattern`. Together they get the energy
+    of 6.5·√N data symbols, unless `energy_db` sets it.
+
+    >>> from afdm_torch import Link
+    >>> Link(pilots=SuperimposedPilots()).frame_format.bits_per_frame
+    128
+    """
+
+    pattern: Sequence[complex] | Sequence[Sequence[complex]] | Tensor | None = None
+
+    def layout(
+        self, waveform: Waveform, channel: ChannelStatistics, streams: int = 1
+    ) -> PilotLayout:
+        """Each stream has a pattern of its own."""
+        bins = guarded_doppler_bins(channel.max_doppler)
+        if self.pattern is not None:
+            shapes = _checked_pattern(self.pattern, (streams, waveform.size)[streams == 1 :])
+        elif streams > 1:
+            shapes, _ = _for_streams(waveform, channel.max_delay + 1, bins, streams)
+        else:
+            shapes = _pattern(waveform, channel.max_delay, bins, guarded=False)[0].to(
+                torch.complex128
+            )
+        is_data = torch.ones(waveform.size, dtype=torch.bool)
+        return self._scaled(shapes, is_data, _SUPERIMPOSED_ENERGY * waveform.size**0.5, channel)
+
+
+def _checked_pattern(pattern: object, shape: tuple[int, ...]) -> Tensor:
+    try:
+        # YAML has no complex numbers, so they come as text.
+        values = torch.from_numpy(np.array(pattern, dtype=object).astype(np.complex128))
+    except (TypeError, ValueError):
+        raise InputError("must list numbers, such as [1, 0, -1j]", "pattern") from None
+    if values.shape != shape:
+        raise InputError(f"must have the shape {list(shape)}, got {list(values.shape)}", "pattern")
+    if not values.isfinite().all() or not values.any(-1).all():
+        raise InputError("must be finite, and give each antenna a pilot", "pattern")
+    return values
+
+
+def _pattern(
+    waveform: Waveform, max_delay: int, doppler_bins: int, guarded: bool = True
+) -> tuple[Tensor, Tensor]:
     """Which symbols are pilots, and which are data."""
     pilots, reserved = waveform.pilot_pattern(max_delay, doppler_bins)
     name = f"{type(waveform).__name__}.pilot_pattern"
@@ -93,7 +156,7 @@ def _pattern(waveform: Waveform, max_delay: int, doppler_bins: int) -> tuple[Ten
         is_pilot[pilots], is_data[:], is_data[reserved] = True, True, False
     except IndexError as error:
         raise InputError(f"{name} must return positions in the frame: {error}") from None
-    if not is_pilot.any() or (is_pilot & is_data).any():
+    if not is_pilot.any() or (guarded and (is_pilot & is_data).any()):
         raise InputError(
             f"{name} must return some pilots, and list them again with their guards; "
             f"of {is_pilot.sum()} pilots, {(is_pilot & is_data).sum()} lie on data"

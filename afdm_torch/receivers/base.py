@@ -25,7 +25,8 @@ from afdm_torch.receivers.antennas import check_antennas
 from afdm_torch.receivers.channel_estimation import ChannelEstimate, ChannelEstimator
 from afdm_torch.receivers.guards import enter, guard, is_at_work
 
-_CHANNEL_REFINEMENTS = 2
+# Superimposed pilots start from a far worse estimate.
+_REFINEMENTS, _SUPERIMPOSED_REFINEMENTS = 2, 6
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,8 @@ class TrainedOn:
     """What identifies the file of frames, if it was one."""
     transmitter: Transmitter | None = None
     """The transmitter that it learned with, which sends its frames in an evaluation."""
+    links: tuple[dict[str, Any], ...] = ()
+    """The descriptions of the links that it was trained on."""
 
 
 class Receiver(FullPrecisionModule, Rebuildable):
@@ -137,8 +140,9 @@ class Receiver(FullPrecisionModule, Rebuildable):
             return enter(self, _admit, observation, lambda admitted: admitted)
         tx, rx = self.assumed_radios(observation)
         samples, noise = observation.undo_rx(rx), observation.noise_variance
-        symbols = None
-        for remaining in reversed(range(_CHANNEL_REFINEMENTS + 1)):
+        symbols, pilots = None, self.frame_format.pilots
+        rounds = _SUPERIMPOSED_REFINEMENTS if pilots and pilots.is_superimposed else _REFINEMENTS
+        for remaining in reversed(range(rounds + 1)):
             channel, error, _ = self.fit_channel(
                 samples, symbols, noise, tx, known_offset=observation.known_offset
             )
@@ -167,7 +171,10 @@ class Receiver(FullPrecisionModule, Rebuildable):
 
 
 def declared_part(receiver: Receiver, observation: Observation) -> Observation:
-    """What the receiver declares of an observation, with any known offset in a told channel."""
+    """What the receiver declares of an observation.
+
+    A told channel takes in any known offset, and its error goes into the noise variance.
+    """
     size = receiver.frame_format.size
     if observation.samples.shape[-1] != size:
         raise InputError(
@@ -181,6 +188,9 @@ def declared_part(receiver: Receiver, observation: Observation) -> Observation:
         )
     check_provided(receiver, observation.provides)
     observation = observation.restricted_to(needs_of(receiver))
+    if observation.channel_error is not None:
+        noise = observation.noise_variance + observation.channel_error
+        observation = replace(observation, noise_variance=noise, channel_error=None)
     if observation.channel is None or observation.known_offset is None:
         return observation
     channel = times_rows(observation.channel, offset_phasor(observation.known_offset, size))

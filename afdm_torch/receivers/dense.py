@@ -5,9 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from afdm_torch.channels.taps import Taps
-from afdm_torch.core.errors import InputError
+from afdm_torch.channels.taps import Taps, has_antennas, times_rows
+from afdm_torch.core.errors import InputError, check_kind
 from afdm_torch.core.tensors import map_tensors
+from afdm_torch.hardware.oscillator import offset_phasor
+from afdm_torch.link.checks import checked_observation
+from afdm_torch.link.observation import Observation
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.waveform import Waveform
 
@@ -21,6 +24,31 @@ def check_dense_size(size: int) -> None:
             f"builds N×N matrices, which is limited to N = {MAX_DENSE_SIZE}, not {size}; "
             "vamp has no such limit"
         )
+
+
+def effective_channel(observation: Observation, waveform: Waveform) -> Tensor:
+    """The dense H_eff = A·H·Aᴴ from sent to demodulated symbols, `[..., N, N]`, without mixers.
+
+    With antennas it is `[..., Rx·N, Tx·N]`, with a block for each pair.
+
+    >>> from afdm_torch import AWGNChannel, Link, seeded_generator
+    >>> link = Link(channel=AWGNChannel())
+    >>> observation = link.sample(1, 10, seeded_generator(0)).observation
+    >>> matrix = effective_channel(observation, link.frame_format.waveform)
+    >>> torch.allclose(matrix.real, torch.eye(64), atol=1e-5)
+    True
+    """
+    observation = checked_observation(observation)
+    size = check_kind("waveform", waveform, Waveform, "link.frame_format.waveform").size
+    if (channel := observation.channel) is None:
+        raise InputError("holds no channel; with pilots, a receiver's has one", "observation")
+    if channel.direct.shape[-1] != size:
+        raise InputError(f"has N = {size}, but the frames {channel.direct.shape[-1]}", "waveform")
+    if observation.known_offset is not None:
+        channel = times_rows(channel, offset_phasor(observation.known_offset, size))
+    pulses = torch.eye(size, dtype=channel.direct.dtype, device=channel.direct.device)
+    blocks = waveform.demodulate(responses(waveform, Taps(channel.direct), pulses)).mT
+    return blocks.transpose(-3, -2).flatten(-2).flatten(-3, -2) if has_antennas(channel) else blocks
 
 
 def responses(waveform: Waveform, taps: Taps, symbols: Tensor) -> Tensor:

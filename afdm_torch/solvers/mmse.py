@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import handle_torch_function, has_torch_function
 
 from afdm_torch.channels.taps import AnyTaps, MixedTaps, has_antennas
 from afdm_torch.core.errors import InputError
@@ -41,6 +42,8 @@ def mmse_solve(taps: AnyTaps, samples: Tensor, regulariser: Tensor) -> tuple[Ten
     >>> estimate.real, error
     (tensor([1., 1., 1., 1.]), tensor([0.5000]))
     """
+    if has_torch_function((regulariser,)):  # so that a counter of operations sees the whole solve
+        return handle_torch_function(mmse_solve, (regulariser,), taps, samples, regulariser)
     axes = 1 + has_antennas(taps)
     system = _System(taps, regulariser, samples.shape[:-axes], samples.dtype)
     if has_antennas(taps) and samples.shape[-2:] != (system.band.receivers, system.size):
@@ -51,6 +54,8 @@ def mmse_solve(taps: AnyTaps, samples: Tensor, regulariser: Tensor) -> tuple[Ten
 
 def symbol_errors(taps: AnyTaps, regulariser: Tensor, waveform: Waveform) -> Tensor:
     """The mean squared error of `mmse_solve` for each symbol, `[..., N]`, in O(N²·L)."""
+    if has_torch_function((regulariser,)):
+        return handle_torch_function(symbol_errors, (regulariser,), taps, regulariser, waveform)
     taps = taps.written_out() if isinstance(taps, MixedTaps) else taps
     system = _System(taps, regulariser, torch.Size(), taps.direct.dtype)
     needs_gradient = torch.is_grad_enabled() and (

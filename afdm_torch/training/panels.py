@@ -18,7 +18,7 @@ from afdm_torch.core.dotted_keys import flatten
 from afdm_torch.core.seeding import seeded_generator
 from afdm_torch.core.tensors import map_tensors, slice_frames
 from afdm_torch.evaluation.points import Point
-from afdm_torch.evaluation.reports.figures import COLOURS
+from afdm_torch.evaluation.reports.figures import COLOURS, line_style, receiver_styles
 from afdm_torch.evaluation.reports.plots import Curve, plot_curves, snr_label
 from afdm_torch.evaluation.reports.tensorboard import log_figure
 from afdm_torch.evaluation.results import Results
@@ -151,12 +151,13 @@ def _log_best(logger: TensorBoardLogger, step: int, module: Any) -> None:
 
 
 def _ber_against_snr(baselines: list[Point], learned: list[Point]) -> Figure:
-    """Small enough to read as a thumbnail. Only the learned curve is red and unbroken."""
+    """Small enough to read as a thumbnail. The learned curve is red and unbroken."""
     known = Results(baselines)
     drawn = [learned, *map(known.curve, known.receivers)]
+    styles = [line_style(5, 0), *receiver_styles([[name] for name in known.receivers])]
     curves = [
-        Curve(points[0].receiver, [point.snr_db for point in points], points, colour, line)
-        for line, (points, colour) in enumerate(zip(drawn, (5, 0, 11, 3), strict=False))
+        Curve(points[0].receiver, [point.snr_db for point in points], points, style)
+        for points, style in zip(drawn, styles, strict=True)
     ]
     return plot_curves(curves, "ber", snr_label(ebn0=False), size="column")
 
@@ -172,7 +173,7 @@ def _constellations(receiver: Receiver, frames: Frames, detection: Detection, sn
     panels = figure.subplots(1, 2, sharex=True, sharey=True)
     for axes, symbols, name in zip(panels, (before, after), ("Before: MMSE", title), strict=True):
         assert symbols is not None
-        shown = frame_format.data(symbols).flatten()[:_SHOWN_SYMBOLS].cpu()
+        shown = frame_format.bare(symbols).flatten()[:_SHOWN_SYMBOLS].cpu()
         axes.plot(shown.real, shown.imag, ".", markersize=1.5, alpha=0.4, color=COLOURS[3])
         points = frame_format.constellation.points().cpu()
         axes.plot(points.real, points.imag, "+", color=COLOURS[5])

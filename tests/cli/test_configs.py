@@ -39,7 +39,8 @@ IMPAIRMENTS = [
     "dc_offset,adc,impulses,noise_burst,compression",
     "learned_predistorter,inverse_predistorter",
 ]
-FACTORS = {group: names(group) for group in ("waveform", "channel", "csi")} | {
+FACTORS = {group: names(group) for group in ("waveform", "csi")} | {
+    "channel": [name for name in names("channel") if name != "dataset"],
     # The others differ from `random` in their numbers only.
     "iqi": [name for name in names("iqi") if name not in ("training", "cheap")],
     "modulation": list(BITS_PER_SYMBOL),
@@ -89,7 +90,7 @@ def composed(command, overrides):
 @pytest.mark.parametrize("overrides", list(pairwise_cover()))
 def test_every_receiver_on_every_pair_of_options(overrides, monkeypatch):
     monkeypatch.setattr(Simulation, "batch_frames", lambda self: 4)
-    size = 64 if "perfect" in overrides else 144
+    size = 144 if "csi=pilot" in overrides else 64
     config = composed("eval", f"{overrides} waveform.size={size}")
     source = build_source(config)
     frames = replace(frames_of(source.link, 2, 25), message=None)  # to count ahead of the decoder

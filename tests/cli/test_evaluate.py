@@ -156,12 +156,12 @@ def test_unreadable_yaml_names_the_file(command, content, message):
 
 
 def test_a_sweep_gives_each_job_a_folder_and_one_figure(command):
-    from afdm_torch.cli.plot import comparison_figure, find_runs
+    from afdm_torch.cli.plot import compare, find_runs
 
     command(f"afdm-eval --multirun {QUICK} waveform=afdm,OTFS iqi.tx.amplitude_db=0,2")
     command("afdm-plot out --x iqi.tx.amplitude_db -o figures/sweep.pdf")
     assert Path("figures/sweep.pdf").read_bytes().startswith(b"%PDF")
-    figure = comparison_figure(find_runs([Path("out")]), "iqi.tx.amplitude_db", "ber", None, None)
+    figure = compare(find_runs([Path("out")]), "iqi.tx.amplitude_db", "ber", None, None).figure()
     assert [text.get_text().split("), ")[1] for text in figure.legends[0].get_texts()] == [
         "waveform=afdm, 10 dB",
         "waveform=otfs, 10 dB",
@@ -174,11 +174,11 @@ def test_a_sweep_gives_each_job_a_folder_and_one_figure(command):
 
 
 def test_a_sweep_that_ties_two_keys_draws_curves(command):
-    from afdm_torch.cli.plot import comparison_figure, find_runs
+    from afdm_torch.cli.plot import compare, find_runs
 
     tie = "iqi.tx.amplitude_db=${iqi.rx.amplitude_db}"
     command(f"afdm-eval --multirun {QUICK} iqi.rx.amplitude_db=0,2 {tie}")
-    figure = comparison_figure(find_runs([Path("out")]), "iqi.rx.amplitude_db", "ber", None, None)
+    figure = compare(find_runs([Path("out")]), "iqi.rx.amplitude_db", "ber", None, None).figure()
     assert len(figure.legends[0].get_texts()) == 1
     assert list(figure.axes[0].lines[0].get_xdata()) == [0, 2]
     assert figure.axes[0].get_xlabel() == "iqi.rx.amplitude_db = iqi.tx.amplitude_db"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import textwrap
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,6 +24,25 @@ COLOURS = (
     *("#332288", "#999933", "#882255", "#44AA99", "#888888"),
 )
 MARKERS = "osD^P*Xph<>"
+# For receivers of users' own.
+_OWN_COLOURS = (
+    "#B2182B",
+    "#8C510A",
+    "#01665E",
+    "#762A83",
+    "#4D9221",
+    "#C51B7D",
+    "#2166AC",
+    "#B8860B",
+)
+# Those that are often drawn together lie within twelve places, so that their colours differ.
+_SHIPPED = """
+    ideal mmse wl_mmse_rx cascade wl_mmse learned_unfolded vamp blind_em learned_cascade
+    front_end_em learned_front_end front_end_genie robust_genie blanking fir_cascade robust_em
+    vamp_turbo learned_robust front_end_turbo learned_front_end_wide ep learned_oamp
+    learned_transformer learned_resnet ml ml_paper ml_unaware cascade_mrc cascade_ep circularity
+    learned_blind learned_vamp
+""".split()  # noqa: SIM905
 LINES = ("-", "--", "-.", ":")
 # Publishers refuse matplotlib's default, Type 3.
 _TRUETYPE: Any = {"pdf.fonttype": 42, "ps.fonttype": 42}
@@ -63,8 +83,10 @@ class Chart:
                 axis.label.set_fontsize(self.size.font)
         self.axes: Axes = check_kind("ax", ax, Axes, "figure.subplots()")
 
-    def finish(self, x_label: str, y_label: str, entries: Sequence[tuple[Line2D, str]]) -> Figure:
-        """Add the titles, the grid and the legend, which in a figure of ours goes underneath."""
+    def finish(
+        self, x_label: str, y_label: str, entries: Sequence[tuple[Line2D, str]], caption: str = ""
+    ) -> Figure:
+        """Add the titles, the grid and the legend. A figure of ours has the caption on top."""
         axes, figure, size = self.axes, self.axes.figure.figure, self.size
         axes.set_xlabel(_wrapped(x_label, size.width - 0.9, size.font), parse_math=False)
         axes.set_ylabel(_wrapped(y_label, size.height - 0.3, size.font), parse_math=False)
@@ -86,6 +108,10 @@ class Chart:
             width, height = (pixels / figure.dpi for pixels in legend.get_window_extent().size)
             if width < size.width:
                 break
+        if caption:
+            caption = _wrapped(caption, size.width - 0.4, size.legend_font, longest=400)
+            axes.set_title(caption, fontsize=size.legend_font, parse_math=False)
+            height += (caption.count("\n") + 1) * size.legend_font / 60
         figure.set_figheight(size.height + height)
         return figure
 
@@ -99,6 +125,23 @@ def line_style(colour: int, line: int) -> dict[str, Any]:
         "markersize": 4,
         "linewidth": 1.3,
     }
+
+
+def receiver_styles(receivers: Sequence[Sequence[str]]) -> list[dict[str, Any]]:
+    """For each receiver, from the first of its names that is a shipped one, or else from its last.
+
+    So it looks the same in every figure, unless another in the figure has those looks already.
+    """
+    styles: list[dict[str, Any]] = []
+    for names in receivers:
+        shipped = (_SHIPPED.index(name) for name in names if name in _SHIPPED)
+        choices = [line_style(place, place) for place in shipped]
+        start = zlib.crc32(names[-1].encode(errors="replace"))
+        for place in range(start, start + len(receivers)):
+            own = _OWN_COLOURS[place % len(_OWN_COLOURS)]
+            choices.append(line_style(place, place // len(_OWN_COLOURS)) | {"color": own})
+        styles.append(next((one for one in choices if one not in styles), choices[-1]))
+    return styles
 
 
 def save_figure(figure: Figure, path: Path) -> None:
@@ -116,8 +159,8 @@ def _legend(owner: Axes | Figure, entries: Sequence[tuple[Line2D, str]], **looks
     return legend
 
 
-def _wrapped(text: str, inches: float, font: float) -> str:
-    if len(text) > _LONGEST_LABEL:
-        text = "…" + text[-_LONGEST_LABEL:]
+def _wrapped(text: str, inches: float, font: float, longest: int = _LONGEST_LABEL) -> str:
+    if len(text) > longest:
+        text = "…" + text[-longest:]
     # A letter is a little over half as wide as the font is high.
     return textwrap.fill(text, int(inches * 72 / (0.57 * font)))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -13,12 +14,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatter
 
 from afdm_torch.core.errors import InputError
+from afdm_torch.evaluation.crossings import nearest, required_snr
 from afdm_torch.evaluation.points import RATES, Point, labels_of
-from afdm_torch.evaluation.reports.figures import (
-    LINES,
-    Chart,
-    line_style,
-)
+from afdm_torch.evaluation.reports.figures import LINES, Chart
 
 Lines = Mapping[str, tuple[Sequence[float], Sequence[float]]]
 _TITLES = {
@@ -39,13 +37,12 @@ _OFF_THE_AXES = 1e12
 
 @dataclass(frozen=True)
 class Curve:
-    """Points to draw as one line. Curves with the same `colour` or `line` number look related."""
+    """Points to draw as one line, in a style as from `line_style`."""
 
     label: str
     positions: Sequence[float]
     points: Sequence[Point]
-    colour: int
-    line: int = 0
+    style: Mapping[str, Any]
 
 
 class _PlainNumbers(LogFormatter):
@@ -68,6 +65,7 @@ def plot_curves(
     *,
     ax: Axes | None = None,
     size: str = "page",
+    caption: str = "",
 ) -> Figure:
     """Draw a column with any 95% intervals. A point without errors is an upper bound's triangle."""
     points = [point for curve in curves for point in curve.points]
@@ -94,7 +92,28 @@ def plot_curves(
     if any(_is_bound(point, metric) for point in points):
         triangle = Line2D([], [], color="0.3", marker="v", mfc="none", ls="none")
         entries.append((triangle, "no errors: 95% upper bound"))
-    return chart.finish(axis_label, title, entries)
+    return chart.finish(axis_label, title, entries, caption)
+
+
+def plot_cost(
+    curves: Sequence[Curve], target: float, *, ax: Axes | None, size: str, caption: str
+) -> Figure:
+    """A marker for each receiver: the SNR that it needs for a BER, against its operations there."""
+    chart, entries = Chart(ax, size), []
+    chart.axes.set_xscale("log")
+    for curve in curves:
+        (snr, low, high), point = (
+            required_snr(curve.points, "ber", target),
+            nearest(curve.points, target),
+        )
+        looks = {**curve.style, "linestyle": "none", "markersize": 7}
+        if snr is None or not (flops := point.value("flops")):
+            entries.append((Line2D([], [], **looks), f"{curve.label}: no value"))
+            continue
+        entries.append((chart.axes.plot(flops, snr, **looks)[0], curve.label))
+        chart.axes.vlines(flops, low or snr, high or snr, colors=looks["color"], linewidths=0.9)
+    titles = "Real operations for one frame", f"Es/N0 for a BER of {target:g} (dB)"
+    return chart.finish(*titles, entries, caption)
 
 
 def _ratio_title(points: Sequence[Point]) -> str:
@@ -110,13 +129,17 @@ def _is_bound(point: Point, metric: str) -> bool:
 
 
 def _draw(axes: Axes, curve: Curve, metric: str) -> Line2D:
-    style = line_style(curve.colour, curve.line)
-    colour, values = style["color"], [point.value(metric) for point in curve.points]
+    colour, values = curve.style["color"], [point.value(metric) for point in curve.points]
     # NaN breaks the line, which would otherwise claim a value at a point that has none.
     shown = [math.nan if y is None or (metric in _LOGARITHMIC and not y) else y for y in values]
-    (line,) = axes.plot(curve.positions, shown, **style)
+    (line,) = axes.plot(curve.positions, shown, **curve.style)
     if metric not in (*RATES, "ratio"):
         return line
+    if any(point.value(f"{metric}_max") for point in curve.points):  # of several seeds
+        least, most = (
+            [p.value(f"{metric}_{end}") or math.nan for p in curve.points] for end in ("min", "max")
+        )
+        axes.fill_between(curve.positions, least, most, color=colour, alpha=0.2, linewidth=0)
     bounds = []
     for x, y, point in zip(curve.positions, shown, curve.points, strict=True):
         low, high = point.value(f"{metric}_low"), point.value(f"{metric}_high")

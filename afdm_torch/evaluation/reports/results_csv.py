@@ -20,7 +20,7 @@ from afdm_torch.evaluation.points import Point
 FORMAT_VERSION = 1
 _KINDS = {field.name: str(field.type) for field in fields(Point) if field.name != "metrics"}
 _PAIRED = ("reference", "ratio", "ratio_low", "ratio_high")
-_ALWAYS = [name for name in _KINDS if name not in ("label", *_PAIRED)]
+_ALWAYS = [name for name in _KINDS if name not in ("label", "warning", *_PAIRED)]
 COLUMNS = (*_KINDS, "format_version")
 """The names that no metric may take."""
 
@@ -33,17 +33,21 @@ _ROUNDING = 0.1
 
 
 def table_of(points: Sequence[Point]) -> list[dict[str, Any]]:
-    """Each point by column. Labels, ratios and metrics have columns only if there are any."""
+    """Each point by column. Labels, warnings, ratios and metrics need not have a column."""
     columns = list(_ALWAYS)
-    columns += ["label"] if any(point.label for point in points) else []
+    columns += [text for text in ("label", "warning") if any(p.value(text) for p in points)]
     columns += _PAIRED if any(point.reference for point in points) else []
     metrics = dict.fromkeys(name for point in points for name in point.metrics)
     return [{name: point.value(name) for name in (*columns, *metrics)} for point in points]
 
 
-def write_points(path: Path, points: Sequence[Point]) -> None:
-    """Write a row for each point. The columns that every file has keep their places."""
+def write_points(
+    path: Path, points: Sequence[Point], more: Mapping[str, Sequence[object]] | None = None
+) -> None:
+    """Write a row for each point, and `more` columns. Those of every file keep their places."""
     rows = [row | {"format_version": FORMAT_VERSION} for row in table_of(points)]
+    for index, row in enumerate(rows):
+        row |= {name: values[index] for name, values in (more or {}).items()}
     columns = dict.fromkeys([*_ALWAYS, "format_version", *(rows[0] if rows else ())])
     text = io.StringIO()
     csv.writer(text).writerows([columns, *([as_cell(row[key]) for key in columns] for row in rows)])

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
-from afdm_torch.evaluation.crossings import Interval, gain_db, required_snr
+from afdm_torch.evaluation.cost import COST_COLUMNS
+from afdm_torch.evaluation.crossings import Interval, gain_db, nearest, required_snr
 from afdm_torch.evaluation.points import RATES, Point, labels_of
 
 Rows = list[list[str]]
@@ -26,6 +27,7 @@ _LATEX_ESCAPES = {mark: f"\\{mark}" for mark in "&%$#_{}"} | {
     "'": r"\textquotesingle{}",
     "≤": r"$\le$",
     "≥": r"$\ge$",
+    "×": r"$\times$",
 }
 # pdfLaTeX stops at a Greek letter in text. Those that look Latin have no command.
 _LATEX_ESCAPES |= {
@@ -48,6 +50,11 @@ def result_tables(
 ) -> list[Rows]:
     """A row for each curve: in one table, or in as many as it takes to keep within `width`."""
     labels = labels_of(curve[0] for curve in curves)
+    if metric == "cost" and not any("cost" in curve[0].metrics for curve in curves):
+        points = [nearest(curve, target) for curve in curves]
+        costs = [[name, *(_cost(point.value(name)) for point in points)] for name in COST_COLUMNS]
+        needed = [f"dB for BER {target:g}", *(_required(c, "ber", target) for c in curves)]
+        return _fitted(["receiver", *labels.values()], [*costs, needed], width)
     reference = next((c for c in curves if any(p.reference == p.receiver for p in c)), None)
     present = {point.snr_db for curve in curves for point in curve}
     shown = sorted(present if snrs is None else present & set(snrs))
@@ -81,6 +88,33 @@ def result_tables(
     return _fitted([title, *names], [knows, *values], width) + _fitted(first, summary, width)
 
 
+def sweep_table(title: str, rows: Mapping[str, Mapping[str, Point]], metric: str) -> Rows:
+    """A row for each curve, and a column for each value of a key."""
+    values = dict.fromkeys(value for row in rows.values() for value in row)
+    return [[title, *values]] + [
+        [label, *(_cell(row[value], metric) if value in row else "" for value in values)]
+        for label, row in rows.items()
+    ]
+
+
+def warnings_of(points: Sequence[Point]) -> list[str]:
+    """A sentence for each receiver that is outside its training range anywhere."""
+    found = {
+        label: dict.fromkeys(x for p in points if p.receiver == name for x in p.warning.split("; "))
+        for name, label in labels_of(points).items()
+    }
+    return [
+        f"{label} is outside its training range: {text}."
+        for label, phrases in found.items()
+        if (text := "; ".join(filter(None, phrases)))
+    ]
+
+
+def latex_text(text: str) -> str:
+    """Text that LaTeX sets as it is."""
+    return "".join(_LATEX_ESCAPES.get(one, one if one.isprintable() else " ") for one in text)
+
+
 def markdown_table(rows: Sequence[Sequence[str]]) -> str:
     """Rows with a header, padded so that they read well in a terminal too."""
     rows = [[cell.replace("|", "\\|") for cell in row] for row in rows]
@@ -103,9 +137,9 @@ def latex_table(rows: Rows) -> str:
 
 def _latex_cell(cell: str) -> str:
     if not isinstance(cell, Numbers):
-        return "".join(_LATEX_ESCAPES.get(one, one if one.isprintable() else " ") for one in cell)
+        return latex_text(cell)
     powers = re.sub(r"e([-+]\d+)", lambda power: rf"{{\times}}10^{{{int(power[1])}}}", cell)
-    return "$" + powers.replace("≤", r"\le").replace(" [", r"\;[") + "$"
+    return "$" + powers.replace("≤", r"\le").replace("±", r"\pm").replace(" [", r"\;[") + "$"
 
 
 def _fitted(first: list[str], columns: list[list[str]], width: int | None) -> list[Rows]:
@@ -132,7 +166,16 @@ def _cell(point: Point, metric: str) -> str:
         style = ".2f" if metric.endswith("_db") else ".3g"
         return "" if value is None else Numbers(format(value, style))
     text = f"{value:.2e}" if point.bit_errors else f"<{point.value(f'{metric}_high'):.1e}"
+    if spread := point.value(f"{metric}_std"):
+        text += f" ± {spread:.1e}"
     return Numbers(text.replace("e-0", "e-"))
+
+
+def _cost(value: float | None) -> str:
+    if value is None:
+        return ""
+    text = f"{value:.0f}" if 100 <= value < 1e6 else f"{value:.3g}"
+    return Numbers(text.replace("e+0", "e+"))
 
 
 def _interval(interval: Interval, style: str) -> str:

@@ -57,6 +57,7 @@ class Contents:
     ideal_samples: Tensor | None
     hardware: Hardware | None
     known_offset: Tensor | None
+    channel_error: Tensor | None
 
     def part(self, indices: Tensor, device: torch.device) -> Contents:
         """Copy some frames, each with its own copy of what is shared."""
@@ -83,6 +84,7 @@ class Contents:
             part.hardware,
             part.known_offset,
             antennas=frame_format.antennas,
+            channel_error=part.channel_error,
         )
         symbols = frame_format.symbols(part.bits, part.samples.dtype)
         return Frames(part.bits, observation, part.message, part.ideal_samples, symbols)
@@ -146,6 +148,7 @@ def read_contents(
         ideal,
         read(_Reader.hardware, rx),
         read(_Reader.known_offset, 1),
+        None if channel is None else read(_Reader.channel_error, 1),
     )
 
 
@@ -261,6 +264,14 @@ class _Reader:
         if self.frame_format.pilots is None:
             raise self.fields.error(name, "is for frames with pilots; make it part of the channel")
         return self._frequency(name, 1)
+
+    def channel_error(self) -> Tensor | None:
+        if (name := "channel_error") not in self.fields:
+            return None
+        power = self._bounded(name, 1, _LARGEST_VALUE, "it is the power of the channel's error")
+        if (power < 0).any():
+            raise self.fields.error(name, "must not be negative: it is a power, not in dB")
+        return power.to(self.dtype.to_real())
 
     def _unscaled(self, values: np.ndarray) -> np.ndarray:
         return values if self.scale == 1 else values / self.scale

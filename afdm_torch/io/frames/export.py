@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
+from afdm_torch.channels.noisy_csi import told_response
 from afdm_torch.core.errors import InputError, check_flag, check_integer
 from afdm_torch.core.seeding import check_seed, seeded_generator
 from afdm_torch.evaluation.snr import snr_points
@@ -48,6 +49,8 @@ def export_frames(
     check_new_archive(path)
     # As text, since MATLAB's doubles cannot hold every seed.
     settings = format_fields(link.frame_format, link.code) | {"simulation_seed": str(seed)}
+    if link.csi is not None:
+        settings |= {"format_version": 3, "channel_error": link.csi.variance}
     simulation = Simulation(link)
     tested, batch = frames * len(snrs), simulation.batch_frames()
     total = tested + batch * calibration
@@ -110,6 +113,8 @@ def format_fields(frame_format: FrameFormat, code: Code | None) -> dict[str, Any
             "tap_powers": pilots.tap_powers.numpy(),
             "max_doppler": pilots.max_doppler,
         }
+        if pilots.is_superimposed:
+            settings["format_version"] = 3
     if code is not None:
         if not isinstance(code, LDPC):
             raise InputError(f"a file can describe LDPC alone, not {type(code).__name__}", "code")
@@ -148,5 +153,5 @@ def _draw(link: Link, count: int, snr_db: float, generator: torch.Generator) -> 
     if observation.channel is not None:
         # Taking the prefix's phase back out of the observation would change the last digits.
         response = realisation.paths.response(link.frame_format.size, link.channel.max_delay, lead)
-        tensors["channel"] = response[..., lead:]
+        tensors["channel"] = told_response(response[..., lead:], realisation.csi_error, link.csi)
     return {name: one.numpy(force=True) for name, one in tensors.items() if one is not None}

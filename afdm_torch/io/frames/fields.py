@@ -15,7 +15,8 @@ from afdm_torch.io.formats.archive import open_archive
 from afdm_torch.phy.frame_format import FrameFormat
 
 FORMAT_VERSION = 3
-"""Version 2 adds `constellation_points` and `known_offset`, and version 3 the antennas."""
+"""Version 2 adds `constellation_points` and `known_offset`, and version 3 the antennas,
+superimposed pilots and `channel_error`."""
 MAX_VALUES = 2**27
 """In all fields together: 1 GiB as complex64."""
 LAYOUTS = ("rows", "columns")
@@ -29,7 +30,7 @@ _STAND_INS = {
 _NAMES = (
     *_STAND_INS,
     *("samples", "bits", "noise_variance", "snr_db", "ideal_samples", "calibration"),
-    *("channel", "path_gains", "path_delays", "path_doppler"),
+    *("channel", "path_gains", "path_delays", "path_doppler", "channel_error"),
     *(f"{end}_{part}" for end in ("tx", "rx") for part in ("mu", "upsilon", "alpha", "theta_deg")),
     *("waveform", "frame_size", "c1", "c2", "delay_bins", "modulation", "constellation_points"),
     *("pilot_symbols", "data_mask", "tap_powers", "max_doppler", "known_offset"),
@@ -338,8 +339,8 @@ class AntennaFields(Fields):
 
     def _read(self, name: str, real: bool = False) -> np.ndarray:
         whole, count = self._whole, math.prod(self._antennas)
-        if name in ("path_delays", "path_doppler", "known_offset"):  # All antennas share these.
-            values = whole.per_frame(name, MAX_VALUES if name != "known_offset" else 1)
+        if name in ("path_delays", "path_doppler", "known_offset", "channel_error"):  # All share.
+            values = whole.per_frame(name, MAX_VALUES if name.startswith("path") else 1)
             return np.broadcast_to(values, (whole.frames, values.shape[1])).repeat(count, 0)
         values, leading = whole._read(name, real), (whole.frames, *self._antennas)
         if values.size == 1 or (values.size == count and len(self._antennas) == 1):

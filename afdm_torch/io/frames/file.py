@@ -21,6 +21,7 @@ from afdm_torch.io.frames.contents import digest, read_contents
 from afdm_torch.io.frames.fields import Fields
 from afdm_torch.io.frames.levels import read_noise, read_sent, with_unscaled_pilots
 from afdm_torch.io.frames.settings import SETTINGS, read_code, read_format, waveform_in_words
+from afdm_torch.link.link import csi_name
 from afdm_torch.link.observation import Frames, Knows
 from afdm_torch.link.source import PROBE_FRAMES, FrameSource
 from afdm_torch.phy.antennas import SINGLE, in_words
@@ -99,7 +100,7 @@ class FrameFile(FrameSource):
         self.provides = cleanest.observation.provides & Knows.EVERYTHING
         self.has_ideal_samples = cleanest.ideal_samples is not None
         check_codewords(self.path, cleanest, self.frame_format, self.code)
-        if self._seed is None and self.has_bits:
+        if self._seed is None and self.has_bits and self._contents.channel_error is None:
             order = self._snrs[self._usable].argsort(descending=True, stable=True)
             warn_of_mismatch(fields, self._contents, self._usable[order], self.frame_format)
 
@@ -159,7 +160,7 @@ class FrameFile(FrameSource):
         """Plain values that identify the frames, wherever the file lies."""
         pilots = self.frame_format.pilots
         return self.frame_format.describe() | {
-            "csi": "perfect" if pilots is None else "pilot",
+            "csi": csi_name(self.frame_format, self._contents.channel_error is not None),
             "code": None if self.code is None else self.code.describe(),
             "dtype": str(self._contents.samples.dtype).removeprefix("torch."),
             "data": {

@@ -49,6 +49,8 @@ def read_sent(fields: Fields, frame_format: FrameFormat) -> Sent:
     if fields.sent == "bits":
         return Sent(read_bits(fields, "bits", frame_format.bits_per_frame))
     stored = fields.matrix(fields.sent, frame_format.data_symbols, frame_format.size)
+    if frame_format.pilots is not None and frame_format.pilots.is_superimposed:
+        raise fields.error(fields.sent, "cannot be told from superimposed pilots; give bits")
     if frame_format.pilots is not None and stored.shape[1] == frame_format.size:
         stored = stored[:, frame_format.pilots.data_positions.numpy()]
     symbols, constellation = stored.astype(np.complex128).ravel(), frame_format.constellation

@@ -131,8 +131,11 @@ def _read_pilots(fields: Fields, size: int, streams: int) -> PilotLayout | None:
     symbols = fields.vector("pilot_symbols", streams * size, real=False).astype(np.complex128)
     symbols = symbols.reshape(streams, size) if streams > 1 else symbols
     is_data = fields.binary("data_mask", fields.vector("data_mask", size))
-    if not is_data.any() or not symbols.any() or symbols[..., is_data].any():
-        raise fields.error("data_mask", "must mark some symbols, and the pilots lie among the rest")
+    is_superimposed = is_data.all()
+    if not is_data.any() or not symbols.any() or symbols[..., is_data].any() != is_superimposed:
+        raise fields.error(
+            "data_mask", "must mark some symbols, and the pilots lie among the rest; or mark all"
+        )
     powers = fields.vector("tap_powers", None)
     if len(powers) > min(size, MAX_DELAY + 1) or powers.min() < 0 or not powers.any():
         raise fields.error("tap_powers", "must hold the mean power of each tap of the channel")

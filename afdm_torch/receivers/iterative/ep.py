@@ -175,7 +175,7 @@ class EPDetector(Detector):
         prior = Gaussian(torch.zeros_like(samples), torch.ones_like(samples.real))
         for _ in range(self.iterations):
             estimate = through(inverse, cavity(gram, matched, through(tx, prior)))
-            posterior = frame_format.denoise(estimate)
+            posterior = frame_format.denoise(frame_format.superimposed(estimate))
             data = Gaussian(posterior.mean - pilots, posterior.variance)
             prior = refresh_prior(prior, estimate, data, self.damping, floor)
         return estimate

@@ -53,6 +53,7 @@ class Cascade(Receiver):
             taps = MixedTaps.of(channel, tx, frame_format.waveform)
             samples = without_pilots(frame_format, taps, samples)
         estimate = self.detector(frame_format, channel, samples, observation.noise_variance, tx)
+        estimate = frame_format.superimposed(estimate)
         found = (None, None) if Knows.RX_IMBALANCE in self.knows else (tx, rx)
         return Detection(frame_format.llrs(estimate), estimate.mean, *found)
 

@@ -36,7 +36,7 @@ class MMSE(Receiver):
         taps = MixedTaps.of(channel_of(observation), observation.tx, waveform)
         samples = without_pilots(self.frame_format, taps, observation.undo_rx(observation.rx))
         equalised = equalise(waveform, taps, samples, observation.noise_variance, self.per_symbol)
-        estimate = unbias(waveform, equalised)
+        estimate = self.frame_format.superimposed(unbias(waveform, equalised))
         return Detection(self.frame_format.llrs(estimate), estimate.mean)
 
 

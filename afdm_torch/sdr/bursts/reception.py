@@ -83,8 +83,8 @@ class Reception:
             sent = None
             if bits := [copy.sent.bits[row] for copy, row in picked if copy.sent]:
                 labels = torch.from_numpy(np.stack(bits).astype(np.uint8))
-                sent = frame_format.data(frame_format.symbols(labels)).numpy()
-        return frame_format.data(detected).numpy(), sent
+                sent = frame_format.bare(frame_format.symbols(labels)).numpy()
+        return frame_format.bare(detected).numpy(), sent
 
     @property
     def evm_db(self) -> float | None:

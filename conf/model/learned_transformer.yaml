@@ -1,0 +1,3 @@
+_target_: afdm_torch.LearnedTransformer
+layers: 6
+width: 24
