@@ -107,7 +107,7 @@ def _by_seed(receivers: Any) -> tuple[Any, dict[str, str]]:
         if isinstance(given, list | tuple) and given:
             members = {f"{name}, run {index}": one for index, one in enumerate(given)}
             runs |= members
-            groups |= dict.fromkeys(members, name)
+            groups |= dict.fromkeys(members, str(name))
         else:
             runs[name] = given
     return runs, groups
