@@ -42,6 +42,7 @@ from afdm_torch.hardware.state import Hardware as Hardware
 from afdm_torch.io.dataset_channel import DatasetChannel as DatasetChannel
 from afdm_torch.io.frames.export import export_frames as export_frames
 from afdm_torch.io.frames.file import FrameFile as FrameFile
+from afdm_torch.io.programs import export_receiver as export_receiver
 from afdm_torch.learned.cascade import LearnedCascade as LearnedCascade
 from afdm_torch.learned.front_end import LearnedFrontEnd as LearnedFrontEnd
 from afdm_torch.learned.models import load_receiver as load_receiver

@@ -8,6 +8,7 @@ from hypothesis import settings
 
 from afdm_torch.cli import entry
 from afdm_torch.core.tensors import keep_freed_memory
+from afdm_torch.kernels.fusion import decorator
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -25,7 +26,9 @@ def pytest_collection_finish():
 
 
 @pytest.fixture(autouse=True)
-def _seeded():
+def _seeded(monkeypatch):
+    # Most tests send a few frames once, which would spend its time compiling kernels.
+    monkeypatch.setattr(decorator, "FEWEST_IN_A_RECEIVER", decorator.FEWEST_FRAMES)
     torch.default_generator.manual_seed(0)
 
 

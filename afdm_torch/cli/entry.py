@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import io
 import sys
 from functools import partial
 
 from afdm_torch.cli import usage
-from afdm_torch.cli.process import clean_failure, import_work
+from afdm_torch.cli.process import clean_failure, import_work, spell_out_symbols
 from afdm_torch.core.errors import InputError
 
 
 def _hydra_command(config_name: str, module: str, help_text: str) -> None:
     """Call the module's `run(config, folder)` for each job that `sys.argv` asks for."""
+    spell_out_symbols()
     if {"-h", "--help"} & set(sys.argv[1:]):
         print(help_text.strip())
         return
@@ -31,6 +31,7 @@ receive = partial(_hydra_command, "receive", "receive", usage.RECEIVE)
 
 def plot() -> None:
     """afdm-plot."""
+    spell_out_symbols()
     arguments = usage.plot_parser().parse_args()
     with clean_failure():
         if arguments.output.suffix.lower() not in (".png", ".pdf", ".svg", ".tex", ".csv"):
@@ -40,9 +41,7 @@ def plot() -> None:
 
 def iq() -> None:
     """afdm-iq."""
+    spell_out_symbols()
     arguments = usage.iq_parser().parse_args()
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # A file's name need not fit the terminal's encoding.
-        sys.stdout.reconfigure(errors="backslashreplace")
     with clean_failure():
         import_work("iq").run(arguments)

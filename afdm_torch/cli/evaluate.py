@@ -10,11 +10,12 @@ import torch
 from matplotlib.figure import Figure
 from omegaconf import DictConfig
 
-from afdm_torch.cli.build import section, target_of
+from afdm_torch.cli.build import precision_of, section, target_of
 from afdm_torch.cli.data import build_source
 from afdm_torch.cli.llrs import write_llrs
 from afdm_torch.cli.receivers import build_receivers, entries_of, receiver_labels, seed_groups
 from afdm_torch.cli.saved_config import save_config
+from afdm_torch.core.accelerators import has_double
 from afdm_torch.core.errors import (
     InputError,
     check_choice,
@@ -45,6 +46,8 @@ def run(config: DictConfig, folder: Path) -> None:
         stop = construct(StopRule, section(config, "stop"))
     target = check_number("target", config.target, 1e-15, 0.5)
     device = _device(config.device)
+    if precision_of(config) == torch.float64 and not has_double(device):
+        raise InputError(f"{device.type} has no double precision; use device=cpu", "dtype")
     with seeded_weights(config.seed):
         source = build_source(config, device)
     receivers = build_receivers(config, source, device)
@@ -94,9 +97,7 @@ def _metric(entry: str) -> str | Metric:
 
 def _device(name: object) -> torch.device:
     try:
-        return (
-            torch.zeros(1, dtype=torch.float64, device=str(name)).add(1).cpu().to(str(name)).device
-        )
+        return torch.zeros(1, device=str(name)).add(1).cpu().to(str(name)).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         raise InputError(
             f"cannot use {name}: {str(error).splitlines()[0][:200]}", "device"

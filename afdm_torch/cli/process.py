@@ -2,16 +2,34 @@
 
 from __future__ import annotations
 
+import codecs
 import gc
+import io
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from types import ModuleType
+from typing import Any
 
 from afdm_torch.core.errors import InputError
 from afdm_torch.core.signals import INTERRUPTED, Terminated
+
+_SPELLED = {"≤": "<=", "≥": ">=", "−": "-", "√": "sqrt ", "α": "alpha", "θ": "theta", "ν": "nu"}
+
+
+def spell_out_symbols() -> None:
+    """Where the output's encoding lacks a character, as when Windows redirects it, write ASCII."""
+
+    def spelled(error: Any) -> tuple[str, int]:
+        lacking = error.object[error.start : error.end]
+        return "".join(_SPELLED.get(one) or ascii(one)[1:-1] for one in lacking), error.end
+
+    codecs.register_error("spelled", spelled)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="spelled")
 
 
 def import_work(module: str) -> ModuleType:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,7 +20,13 @@ def atomic_path(path: Path) -> Iterator[Path]:
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
-        scratch.replace(path)
+        try:
+            scratch.replace(path)
+        except PermissionError:  # Windows does not replace a file that Excel or a viewer has open.
+            if not path.is_file():
+                raise
+            other = scratch.replace(path.with_name(f"{path.stem}.new{path.suffix}"))
+            warnings.warn(f"{path} is in use, so it is out of date; see {other}", stacklevel=1)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from None
     finally:

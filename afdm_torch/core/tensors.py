@@ -10,7 +10,7 @@ import itertools
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, ParamSpec, Self, TypeVar
+from typing import Any, Generic, ParamSpec, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -20,15 +20,20 @@ from afdm_torch.core.errors import InputError
 T = TypeVar("T")
 M = TypeVar("M", bound=nn.Module)
 P = ParamSpec("P")
+_REAL_TYPES = {torch.complex64: torch.float32, torch.complex128: torch.float64}
+
+
+def field_names(kind: type) -> tuple[str, ...]:
+    """The arguments that build a dataclass; none for another class."""
+    return _init_fields(kind) if torch.compiler.is_compiling() else _known_fields(kind)
 
 
 def _init_fields(kind: type) -> tuple[str, ...]:
-    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    fields = dataclasses.fields(kind) if hasattr(kind, "__dataclass_fields__") else ()
     return tuple(field.name for field in fields if field.init)
 
 
-field_names: Callable[[type], tuple[str, ...]] = functools.lru_cache(maxsize=1024)(_init_fields)
-"""The arguments that build a dataclass; none for another class."""
+_known_fields: Callable[[type], tuple[str, ...]] = functools.lru_cache(maxsize=1024)(_init_fields)
 
 
 def map_tensors(function: Callable[[Tensor], Tensor], value: T) -> T:
@@ -56,13 +61,23 @@ def tensors_in(value: object) -> list[Tensor]:
     return found
 
 
+def real_type(dtype: torch.dtype) -> torch.dtype:
+    """`dtype.to_real()`, which torch's compiler cannot follow."""
+    return _REAL_TYPES.get(dtype, dtype)
+
+
+def complex_type(dtype: torch.dtype) -> torch.dtype:
+    """Likewise for `dtype.to_complex()`."""
+    return torch.complex128 if real_type(dtype) == torch.float64 else torch.complex64
+
+
 def cast(value: T, precision: torch.dtype, device: torch.device | None = None) -> T:
     """Give the real and complex tensors in `value` the precision of a real dtype."""
 
     def convert(tensor: Tensor) -> Tensor:
         dtype = tensor.dtype
         dtype = precision if dtype.is_floating_point else dtype
-        dtype = precision.to_complex() if dtype.is_complex else dtype
+        dtype = complex_type(precision) if dtype.is_complex else dtype
         unchanged = dtype == tensor.dtype and (device is None or device == tensor.device)
         return tensor if unchanged else tensor.to(device, dtype)
 
@@ -72,12 +87,30 @@ def cast(value: T, precision: torch.dtype, device: torch.device | None = None) -
 def constant(build: Callable[P, T]) -> Callable[P, T]:
     """Cache a table. It is built outside inference mode so that training can use it later."""
 
-    @functools.lru_cache(maxsize=64)
+    @functools.lru_cache(maxsize=256)
     def cached(*arguments: Any, **keywords: Any) -> T:
         with torch.inference_mode(False), torch.no_grad():
             return build(*arguments, **keywords)
 
-    return cached  # type: ignore[return-value]
+    def table(*arguments: P.args, **keywords: P.kwargs) -> T:
+        # A tracer's tensors have no values, and must not get into the cache.
+        is_traced = torch.compiler.is_compiling()
+        return build(*arguments, **keywords) if is_traced else cached(*arguments, **keywords)
+
+    return table
+
+
+class computed_once(Generic[T]):
+    """`functools.cached_property` without its lock, which stalls threads and torch's compiler."""
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self.compute, self.name, self.__doc__ = compute, compute.__name__, compute.__doc__
+
+    def __get__(self, instance: Any, owner: Any = None) -> T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value = instance.__dict__[self.name] = self.compute(instance)
+        return value
 
 
 def keep_freed_memory() -> None:

@@ -38,6 +38,7 @@ def ser(detection: Detection, frames: Frames, frame_format: FrameFormat) -> Tens
     return (
         wrong.unflatten(-1, (-1, frame_format.constellation.bits_per_symbol))
         .any(-1)
+        .cpu()
         .double()
         .mean(-1)
     )
@@ -52,7 +53,9 @@ def throughput(detection: Detection, frames: Frames, frame_format: FrameFormat) 
     wrong = (found != sent).sum(-1)
     word = torch.arange(len(wrong), device=wrong.device) // (code.frames_per_word if code else 1)
     is_whole = torch.zeros_like(wrong).index_add(0, word, wrong)[word] == 0
-    return is_whole.double() * sent.shape[-1] / (frame_format.size + frame_format.prefix_length)
+    return (
+        is_whole.cpu().double() * sent.shape[-1] / (frame_format.size + frame_format.prefix_length)
+    )
 
 
 def channel_nmse_db(detection: Detection, frames: Frames, _: FrameFormat) -> Ratio | None:

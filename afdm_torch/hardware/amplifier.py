@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from afdm_torch.core.errors import check_field
-from afdm_torch.core.tensors import constant
+from afdm_torch.core.tensors import complex_type, constant
 from afdm_torch.hardware.device import Device
 from afdm_torch.hardware.impairment import Impairment, Setting, Stage, check_setting
 from afdm_torch.hardware.piece import Linearisation, Piece, quadrature
@@ -119,7 +119,7 @@ class AmplifierPiece(Piece):
 
 def _around(knots: Tensor, spread: Tensor) -> Tensor:
     """`[..., points, knots]`."""
-    points, *_ = quadrature(spread.dtype.to_complex(), spread.device)
+    points, *_ = quadrature(complex_type(spread.dtype), spread.device)
     return knots + spread[..., None] * points[:, None]
 
 
@@ -162,7 +162,7 @@ class UnknownAmplifier(Device):
     stage, unknowns = Stage.AFTER_TX_MIXER, _GAIN_SHAPES + len(_PHASE_SPREADS)
 
     def at(self, values: Tensor, size: int) -> AmplifierPiece:
-        mean, shapes = _curves(values.dtype.to_complex(), values.device)
+        mean, shapes = _curves(complex_type(values.dtype), values.device)
         return AmplifierPiece(mean + values.to(mean.dtype) @ shapes)
 
     def sensitivities(self, piece: Piece, entering: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from afdm_torch.core.accelerators import numbers
 from afdm_torch.core.errors import check_field
 from afdm_torch.core.seeding import uniform
 from afdm_torch.hardware.device import Device
@@ -68,7 +69,7 @@ class UnknownDC(Device):
         return DCPiece(_SPREAD * torch.complex(values[..., :1], values[..., 1:]))
 
     def sensitivities(self, piece: Piece, entering: Tensor) -> Tensor:
-        axes = entering.new_tensor([[_SPREAD], [1j * _SPREAD]])
+        axes = numbers(((_SPREAD,), (1j * _SPREAD,)), entering)
         return axes.expand(*entering.shape[:-1], 2, entering.shape[-1])
 
     def first_guess(self, mean: Tensor, spread: Tensor, leaving: Tensor, is_proper: bool) -> Tensor:

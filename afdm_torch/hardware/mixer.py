@@ -6,7 +6,6 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from afdm_torch.core.accelerators import numbers
 from afdm_torch.core.errors import InputError, check_field, check_number
+from afdm_torch.core.tensors import computed_once
 from afdm_torch.hardware.device import Device
 from afdm_torch.hardware.impairment import Stage
 from afdm_torch.hardware.piece import Linearisation, Piece
@@ -72,7 +73,8 @@ class IQImbalance:
     @classmethod
     def from_mismatch(cls, alpha: Tensor, theta: Tensor) -> IQImbalance:
         """Build from the amplitude mismatch α and the phase mismatch θ in radians, `[..., 1]`."""
-        cosine, sine = torch.cos(theta / 2), torch.sin(theta / 2)
+        half = theta / 2
+        cosine, sine = torch.cos(half), torch.sin(half)
         return cls(cosine + 1j * alpha * sine, alpha * cosine - 1j * sine)
 
     @classmethod
@@ -315,7 +317,7 @@ class MixerPiece(Piece):
         inverse = self._inverse
         return IQImbalance(inverse.direct[..., None], inverse.image[..., None])(changes)
 
-    @cached_property
+    @computed_once
     def _inverse(self) -> IQImbalance:
         return self.imbalance.narrowband().inverse()
 
@@ -341,7 +343,7 @@ class UnknownMixer(Device):
     def first_guess(self, mean: Tensor, spread: Tensor, leaving: Tensor, is_proper: bool) -> Tensor:
         if not is_proper:
             return mean
-        spreads = mean.new_tensor(_IMAGE_SPREADS)
+        spreads = numbers(_IMAGE_SPREADS, mean)
         image = torch.view_as_real(circularity(leaving)).squeeze(-2) / 2
         # Its error has a variance near 1/(2N) on each axis, fading included.
         variance = (spreads * spread[..., :2]).square()
@@ -351,13 +353,13 @@ class UnknownMixer(Device):
 
 @fused_by_frame
 def _imbalance_at(values: Tensor) -> IQImbalance:
-    flat = values[..., :2] * values.new_tensor(_IMAGE_SPREADS)
+    flat = values[..., :2] * numbers(_IMAGE_SPREADS, values)
     flat = flat.clamp(-_LARGEST_IMAGE, _LARGEST_IMAGE)
     image = torch.complex(flat[..., :1], flat[..., 1:].clamp(-0.4, 0.4))
     direct = torch.ones_like(image)
     if values.shape[-1] == 2:
         return IQImbalance(direct, image)
-    echoes = values[..., 2:] * values.new_tensor(_ECHO_SPREADS * 2)
+    echoes = values[..., 2:] * numbers(_ECHO_SPREADS * 2, values)
     own, mirrored = echoes.clamp(-_LARGEST_ECHO, _LARGEST_ECHO).to(image.dtype).split(2, -1)
     # The branches' filters come behind the mismatch.
     filters = IQImbalance(torch.cat([direct, own], -1), pad(mirrored, (1, 0)))
@@ -369,7 +371,7 @@ def _sensitivities(piece: MixerPiece, entering: Tensor, in_receiver: bool) -> Te
     def referred(changes: Tensor) -> Tensor:
         return piece.refer_to_input(changes) if in_receiver else changes
 
-    axes = entering.new_tensor([_IMAGE_SPREADS[0], 1j * _IMAGE_SPREADS[1]])[:, None]
+    axes = numbers((_IMAGE_SPREADS[0], 1j * _IMAGE_SPREADS[1]), entering)[:, None]
     flat = referred(entering.conj_physical()[..., None, :] * axes)
     if not piece.imbalance.memory:
         return flat

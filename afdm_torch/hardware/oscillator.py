@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -12,7 +11,7 @@ from torch.nn.functional import pad
 
 from afdm_torch.core.errors import check_field
 from afdm_torch.core.seeding import normal
-from afdm_torch.core.tensors import constant
+from afdm_torch.core.tensors import computed_once, constant, real_type
 from afdm_torch.hardware.device import Device, Modulated, products_of
 from afdm_torch.hardware.impairment import Impairment, Setting, Stage, check_setting
 from afdm_torch.hardware.piece import Piece
@@ -94,7 +93,7 @@ class OscillatorPiece(Piece):
     def refer_to_input(self, changes: Tensor, output: Tensor) -> Tensor:
         return changes * self._back[..., None, :]
 
-    @cached_property
+    @computed_once
     def _back(self) -> Tensor:
         return phasor(-self.angle)
 
@@ -108,7 +107,7 @@ class UnknownOscillator(Device):
         return OscillatorPiece(values @ _phase_shapes(size, values.dtype, values.device))
 
     def sensitivities(self, piece: Piece, entering: Tensor) -> Modulated:
-        kind = entering.shape[-1], entering.dtype.to_real(), entering.device
+        kind = entering.shape[-1], real_type(entering.dtype), entering.device
         return Modulated(1j * entering, _phase_shapes(*kind), _phase_pairs(*kind))
 
     def reveal(self, hardware: Hardware, drawn: Tensor, size: int) -> Hardware:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from afdm_torch.core.tensors import constant
+from afdm_torch.core.tensors import constant, real_type
 from afdm_torch.phy.constellation import Gaussian
 from afdm_torch.phy.samples import energy, phasor
 
@@ -78,4 +78,8 @@ def quadrature(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
     points = torch.cat(rings)
     weights = torch.tensor([2 + root, 2 - root], dtype=torch.float64).repeat_interleave(5) / 20
     readings = weights * torch.stack([torch.ones_like(points), points.conj(), points])
-    return points.to(device, dtype), weights.to(device, dtype.to_real()), readings.to(device, dtype)
+    return (
+        points.to(device, dtype),
+        weights.to(device, real_type(dtype)),
+        readings.to(device, dtype),
+    )

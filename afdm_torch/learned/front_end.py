@@ -9,6 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
+from afdm_torch.core.accelerators import numbers
 from afdm_torch.core.errors import check_integer
 from afdm_torch.hardware.device import Device
 from afdm_torch.link.observation import Observation
@@ -97,7 +98,7 @@ class LearnedFrontEnd(BlindFrontEnd):
             detected is None,
         ]
         shared = [
-            thermal.new_tensor(constants).expand(len(thermal), -1),
+            numbers(tuple(map(float, constants)), thermal).expand(len(thermal), -1),
             _log(100 * thermal / power),
             _log(noise / thermal),
             5 * _log(mean_energy(state.observation.samples) / (power + thermal)),

@@ -26,6 +26,7 @@ from afdm_torch.learned.front_end import LearnedFrontEnd
 from afdm_torch.learned.oamp import LearnedOAMP
 from afdm_torch.learned.resnet import LearnedResNet
 from afdm_torch.learned.robust import LearnedRobust
+from afdm_torch.learned.stored_links import link_with_format
 from afdm_torch.learned.training_range import antennas_of, departures_from
 from afdm_torch.learned.transformer import LearnedTransformer
 from afdm_torch.learned.transmitters import POINTS_KEY, restored_transmitter, stored_transmitter
@@ -153,11 +154,14 @@ def find_checkpoint(name_or_path: str | Path, source: FrameSource) -> Checkpoint
 
 def load_receiver(
     checkpoint: str | Path,
-    link: Link | FrameSource,
+    link: Link | FrameSource | None = None,
     models: Mapping[str, Callable[..., Any]] | None = None,
     **arguments: Any,
 ) -> Receiver:
-    """Rebuild a trained receiver for `link`, from a file or a shipped name.
+    """Rebuild a trained receiver for `link`, from a file or a shipped name, on the link's device.
+
+    Without a link, it serves the frames that it was trained on; a model's name then stands for
+    its weights for the paper's link.
 
     `models` maps the names of your own receivers and parts to their classes. Weights for another
     constellation are refused, and a link outside the training range gets a warning. A transmitter
@@ -168,8 +172,11 @@ def load_receiver(
     >>> type(load_receiver("learned_unfolded", Link())).__name__
     'LearnedUnfolded'
     """
-    source, models = as_source(link), models or {}
+    source, models = as_source(Link() if link is None else link), models or {}
     stored, description = find_checkpoint(checkpoint, source), source.fixed().describe()
+    if link is None:
+        with_code, description = bool((stored.arguments | arguments).get("turbo")), stored.link
+        source = as_source(link_with_format(description, with_code))
     build = builder_for(stored.model, models) or MODELS.get(stored.model)
     if build is None:
         raise InputError(f"{checkpoint} {unregistered('model', stored.model)}")
@@ -201,7 +208,9 @@ def load_receiver(
         warnings.warn(
             f"{checkpoint} is outside its training range: {'; '.join(outside)}", stacklevel=2
         )
-    return receiver.eval()
+    if transmitter is not None:
+        transmitter.to(source.device)
+    return receiver.to(source.device).eval()
 
 
 def _has_pilots(link: Mapping[str, Any]) -> bool:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from afdm_torch.core.accelerators import is_queued
 from afdm_torch.core.errors import check_integer
 from afdm_torch.hardware.device import Device
 from afdm_torch.learned.front_end import LearnedFrontEnd
@@ -110,7 +111,8 @@ class _Pointwise(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         values = features.flatten(1).to(self.last.weight.dtype)
-        outputs = torch.cat([*map(self._layers, values.split(_CACHED_COLUMNS, 1))], 1)
+        parts = [values] if is_queued(values) else values.split(_CACHED_COLUMNS, 1)
+        outputs = torch.cat([*map(self._layers, parts)], 1)
         return outputs.unflatten(1, features.shape[1:]).to(features.dtype)
 
     def _layers(self, values: Tensor) -> Tensor:

@@ -49,7 +49,7 @@ class LearnedTransformer(Receiver):
         gram = matrix.mH @ matrix
         gain = gram.diagonal(0, -2, -1).real.clamp_min(1e-12)
         coupling = torch.view_as_real(gram).square().sum(-1) / gain[..., None].square()
-        coupling = coupling * (1 - torch.eye(waveform.size).to(gain))
+        coupling = coupling * (1 - torch.eye(waveform.size, dtype=gain.dtype, device=gain.device))
         affinity = (coupling + 1e-4).log()
         estimate = linear_step(waveform, taps, samples, noise, frame_format.prior(samples)).estimate
         first, state, layers = estimate, gain.new_zeros(*gain.shape, self.width), []

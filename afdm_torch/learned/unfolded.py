@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from afdm_torch.core.accelerators import numbers
 from afdm_torch.core.errors import check_flag, check_integer
 from afdm_torch.hardware.mixer import circularity
 from afdm_torch.kernels.fusion.decorator import fused, fused_by_frame
@@ -23,7 +24,7 @@ _MEMORY = 16
 _FEATURES = 33
 # What a layer puts out: gates on three proposed steps, a free step, weights of three sources of
 # noise, three variance scales, the damping and its memory.
-_OUTPUTS = (12, 4, 3, 3, 1, _MEMORY)
+_OUTPUTS = (12, 4, 3 + 3, 1, _MEMORY)
 # Where training starts from: plain Gauss–Newton steps, with the residual counted as noise.
 _STEP_SHARES, _NOISE_SHARES, _FIRST_IMAGE_POWER = (1.0, 0.3, 0.0), (1.5, 0.2, 0.1), 0.1
 # The typical size of each mismatch, which scales what networks read and write.
@@ -73,7 +74,7 @@ class LearnedUnfolded(JointReceiver):
         if observation.tx is not None and observation.rx is not None:
             return Guess(mismatch_of(observation.tx, observation.rx), thermal, memory)
         noise = thermal + _FIRST_IMAGE_POWER * channel_power * _factor(image_power)
-        return Guess(free * free.new_tensor(_SPREADS), noise, memory)
+        return Guess(free * numbers(_SPREADS, free), noise, memory)
 
     def update(self, iteration: int, evidence: Evidence) -> Update:
         guess, memory = evidence.guess, evidence.guess.memory
@@ -108,7 +109,7 @@ class LearnedBlind(LearnedUnfolded):
 def _read(evidence: Evidence) -> tuple[Tensor, Tensor, Tensor]:
     """A layer's features, the two proposed steps, and the residual that the first would leave."""
     guess, power, step = evidence.guess, evidence.channel_power, evidence.step
-    newton, residual = evidence.gauss_newton(power.new_tensor(_SPREADS))
+    newton, residual = evidence.gauss_newton(numbers(_SPREADS, power))
     total = power + guess.noise
     # Steps are read against what noise alone would give, and as they are.
     significance = 4 * (total / guess.noise).sqrt()
@@ -128,7 +129,7 @@ def _read(evidence: Evidence) -> tuple[Tensor, Tensor, Tensor]:
     ]
     features = torch.cat(
         [
-            guess.mismatch / power.new_tensor(_SPREADS),
+            guess.mismatch / numbers(_SPREADS, power),
             torch.asinh(steps * significance),
             torch.asinh(steps[..., ::2] * 10),
             3 * torch.view_as_real(circularity(evidence.samples)).squeeze(-2),
@@ -154,17 +155,17 @@ def _steer(
 ) -> Update:
     """What a layer's outputs mean. Without proposed `steps`, the mismatch stays."""
     assert guess.memory is not None
-    gates, free, weights, trust, damping, memory = outputs.split(_OUTPUTS, -1)
-    noise_scale, estimate_scale, prior_scale = _factor(trust).split(1, -1)
+    gates, free, scales, damping, memory = outputs.split(_OUTPUTS, -1)
+    weights, noise_scale, estimate_scale, prior_scale = _factor(scales).split((3, 1, 1, 1), -1)
     mismatch, noise = guess.mismatch, thermal * noise_scale
     if steps is not None:
         # Every term shrinks with the residual, so that none leaves a floor at high SNR.
         reach = (guess.noise / (power + guess.noise)).sqrt()
         proposals = torch.stack([*steps.split(4, -1), mismatch * reach / 4], -1).clamp(-1, 1)
-        gates = gates.unflatten(-1, (4, 3)) + gates.new_tensor(_STEP_SHARES)
-        step = (gates * proposals).sum(-1) + free * free.new_tensor(_SPREADS) * reach
+        gates = gates.unflatten(-1, (4, 3)) + numbers(_STEP_SHARES, gates)
+        step = (gates * proposals).sum(-1) + free * numbers(_SPREADS, free) * reach
         sources = [residual - thermal, power * step.square().sum(-1, True), guess.noise - thermal]
-        weights = _factor(weights) * weights.new_tensor(_NOISE_SHARES)
+        weights = weights * numbers(_NOISE_SHARES, weights)
         extra = (weights * torch.cat(sources, -1).clamp_min(0)).sum(-1, keepdim=True)
         mismatch, noise = mismatch + step, noise + torch.minimum(extra, power)
     guess = Guess(mismatch, noise, guess.memory + memory)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from afdm_torch.channels.taps import AntennaTaps, Taps
 from afdm_torch.core.errors import InputError, check_kind
+from afdm_torch.core.tensors import real_type
 from afdm_torch.hardware.mixer import IQImbalance
 from afdm_torch.hardware.state import CURVE_KNOTS, Hardware
 from afdm_torch.link.observation import Observation
@@ -121,7 +122,7 @@ def _checked_tensor(
             f"the {len(value)} frames, give it the shape {_text(wanted)}",
             stacklevel=2,
         )
-    dtype = samples.dtype if is_complex else samples.dtype.to_real()
+    dtype = samples.dtype if is_complex else real_type(samples.dtype)
     return value if value.dtype == dtype else value.to(dtype)
 
 

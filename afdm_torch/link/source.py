@@ -29,6 +29,11 @@ class FrameSource:
     code: Code | None = None
     has_ideal_samples = True
 
+    @property
+    def device(self) -> torch.device:
+        """Where its frames are."""
+        return torch.device("cpu")
+
     def describe(self) -> dict[str, Any]:
         """Plain values that identify the frames, under the keys of `Link.describe` where known."""
         raise NotImplementedError
@@ -113,6 +118,10 @@ class Simulation(FrameSource):
     def __init__(self, link: Link) -> None:
         self.link = link
         self.frame_format, self.provides, self.code = link.frame_format, link.provides, link.code
+
+    @property
+    def device(self) -> torch.device:
+        return self.link.device
 
     def describe(self) -> dict[str, Any]:
         return self.link.describe()

@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from afdm_torch.core.accelerators import resident
 from afdm_torch.core.errors import InputError, check_choice, check_flag, match_choice
-from afdm_torch.core.tensors import FullPrecisionModule
+from afdm_torch.core.tensors import FullPrecisionModule, complex_type, real_type
 from afdm_torch.kernels.fusion.decorator import fused
 from afdm_torch.phy.demappers import Grid, Table, binary_labels
 from afdm_torch.phy.samples import energy, phasor
@@ -111,25 +112,31 @@ class Constellation(FullPrecisionModule):
         """Map `[..., N·bits_per_symbol]` bits to `[..., N]` symbols."""
         if bits.shape[-1] % self.bits_per_symbol:
             raise InputError(f"{bits.shape[-1]} bits are no whole number of {self.name} symbols")
-        return _from_axes(self.demapper().map(bits, dtype.to_real()))
+        return _from_axes(self.demapper().map(bits, real_type(dtype)))
 
     def llrs(self, estimate: Gaussian) -> Tensor:
         """Return ln P(1)/P(0) for each bit, `[..., N·bits_per_symbol]`."""
-        return self.demapper().llrs(*_to_axes(estimate, self.axes))
+        return self.demapper(estimate.mean).llrs(*_to_axes(estimate, self.axes))
 
     def denoise(self, estimate: Gaussian) -> Gaussian:
         """Return the posterior mean and variance of each symbol."""
-        return _posterior(self.demapper(), estimate)
+        return _posterior(self.demapper(estimate.mean), estimate)
 
     def soft_symbols(self, llrs: Tensor) -> Gaussian:
         """Return the mean and variance of symbols whose bits are independent with these LLRs."""
-        return _join(*self.demapper().moments(llrs))
+        return _join(*self.demapper(llrs).moments(llrs))
 
-    def demapper(self) -> Grid | Table:
-        """Soft decisions on real coordinates `[..., N, axes]`, each with a variance of its own."""
+    def demapper(self, like: Tensor | None = None) -> Grid | Table:
+        """Soft decisions on real coordinates `[..., N, axes]`, each with a variance of its own.
+
+        With `like`, any table of points is ready on that tensor's device.
+        """
         if self.coordinates is None:
             return Grid(self.axes, self.bits_per_symbol // self.axes)
-        points = _as_complex(self.coordinates)
+        points = self.coordinates
+        if like is not None and not like.is_cpu:
+            points = resident(points, like.device, like.real.dtype)
+        points = _as_complex(points)
         points = points * energy(points).mean().rsqrt()
         return Table(torch.view_as_real(points)[:, : self.axes])
 
@@ -146,7 +153,7 @@ def _to_axes(estimate: Gaussian, axes: int) -> tuple[Tensor, Tensor]:
 
 def _from_axes(values: Tensor) -> Tensor:
     if values.shape[-1] == 1:
-        return values[..., 0].to(values.dtype.to_complex())
+        return values[..., 0].to(complex_type(values.dtype))
     return torch.view_as_complex(values.contiguous())
 
 
@@ -159,7 +166,7 @@ def _join(mean: Tensor, variance: Tensor) -> Gaussian:
 def _as_complex(points: Tensor) -> Tensor:
     if points.ndim == 2:
         return torch.complex(points[:, 0], points[:, 1])
-    return points.to(points.dtype.to_complex())
+    return points.to(complex_type(points.dtype))
 
 
 def _checked_points(points: Tensor | Sequence[Any]) -> Tensor:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from afdm_torch.core.accelerators import numbers
 from afdm_torch.core.tensors import constant
 from afdm_torch.kernels.fusion.decorator import fused
 
@@ -33,10 +34,12 @@ class Grid:
     def posterior(self, values: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Each coordinate's posterior mean and variance."""
         if self.axis_bits == 1:
-            level, one = 1 / math.sqrt(self.axes), values.new_ones(())
+            level, (low, power) = self.axes**-0.5, numbers((-1, 1 / self.axes), values).split(1, 0)
             # tanh, by way of the sigmoid, which torch computes several times faster.
-            sign = torch.add(-one, torch.sigmoid(values * (2 * level / variance)), alpha=2)
-            return level * sign, torch.addcmul(one / self.axes, sign, sign, value=-1 / self.axes)
+            sign = torch.add(
+                low, torch.sigmoid(values * (2 * level * variance.reciprocal())), alpha=2
+            )
+            return level * sign, torch.addcmul(power, sign, sign, value=-1 / self.axes)
         return _moments(self._logits(values, variance), self._levels(values))
 
     def moments(self, llrs: Tensor) -> tuple[Tensor, Tensor]:
@@ -95,7 +98,7 @@ class Table:
 
     def moments(self, llrs: Tensor) -> tuple[Tensor, Tensor]:
         llrs = self._by_symbol(llrs)
-        labels = binary_labels(llrs.shape[-1]).to(llrs)
+        labels, _ = _pam(llrs.shape[-1], 1, llrs.dtype, llrs.device)
         return self._moments(torch.einsum("kb,...b->k...", labels, llrs))
 
     @fused

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from afdm_torch.core.accelerators import resident
 from afdm_torch.core.errors import check_kind, under_key
 from afdm_torch.core.rebuilding import Supplied
 from afdm_torch.core.tensors import FullPrecisionModule
@@ -64,9 +65,8 @@ class FrameFormat(FullPrecisionModule, Supplied):
         """Pick the data positions from `[..., N]`. A value that the frame shares passes through."""
         if self.pilots is None or values.shape[-1] == 1:
             return values
-        return values.gather(
-            -1, self.pilots.data_positions.to(values.device).expand(*values.shape[:-1], -1)
-        )
+        positions = resident(self.pilots.data_positions, values.device)
+        return values.gather(-1, positions.expand(*values.shape[:-1], -1))
 
     def bare(self, symbols: Tensor) -> Tensor:
         """The data symbols of a frame, `[..., N]`, without any pilots on top of them."""
@@ -90,7 +90,7 @@ class FrameFormat(FullPrecisionModule, Supplied):
             return posterior
         # Denoising the pilots too costs less than picking out the data.
         is_data = self._fill(posterior.variance.new_ones(self.data_symbols))
-        return _only_data(posterior, is_data, self.pilots.symbols.to(posterior.mean))
+        return _only_data(posterior, is_data, self.pilots.symbols_like(posterior.mean))
 
     def soft_symbols(self, llrs: Tensor) -> Gaussian:
         """Return the mean and variance of each symbol, given the LLRs of the data bits."""
@@ -133,7 +133,7 @@ class FrameFormat(FullPrecisionModule, Supplied):
     def _shifted(self, symbols: Tensor, sign: int) -> Tensor:
         if self.pilots is None or not self.pilots.is_superimposed:
             return symbols
-        return symbols + sign * self.pilots.symbols.to(symbols)
+        return symbols + sign * self.pilots.symbols_like(symbols)
 
     def _by_stream(self, bits: Tensor) -> Tensor:
         return bits.unflatten(-1, (*self._streams, -1)) if self._streams else bits
@@ -148,9 +148,9 @@ class FrameFormat(FullPrecisionModule, Supplied):
         """Add the pilots to complex symbols, or put zeros around real variances."""
         if self.pilots is None:
             return data
-        known = self.pilots.symbols.to(data) if data.is_complex() else data.new_zeros(self.size)
+        known = self.pilots.symbols_like(data) if data.is_complex() else data.new_zeros(self.size)
         frame = known.expand(*data.shape[:-1], self.size)
-        return frame.index_add(-1, self.pilots.data_positions.to(data.device), data)
+        return frame.index_add(-1, resident(self.pilots.data_positions, data.device), data)
 
 
 @fused

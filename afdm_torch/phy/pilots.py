@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from afdm_torch.core.accelerators import resident
 from afdm_torch.core.errors import InputError, check_number
-from afdm_torch.core.tensors import device_of
+from afdm_torch.core.tensors import device_of, real_type
 from afdm_torch.phy.samples import energy
 from afdm_torch.phy.waveform import Waveform, guarded_doppler_bins
 
@@ -40,11 +40,16 @@ class PilotLayout:
     max_doppler: float
     energy: float
     """Of all of an antenna's pilots together, in data symbols."""
+    is_superimposed: bool = field(init=False)
+    """Whether any pilot shares its symbol with data."""
 
-    @functools.cached_property
-    def is_superimposed(self) -> bool:
-        """Whether any pilot shares its symbol with data."""
-        return bool(self.symbols[..., self.data_positions].any())
+    def __post_init__(self) -> None:
+        overlaps = bool(self.symbols[..., self.data_positions].any())
+        object.__setattr__(self, "is_superimposed", overlaps)
+
+    def symbols_like(self, like: Tensor) -> Tensor:
+        """`symbols` on the device and in the precision of a tensor."""
+        return resident(self.symbols, like.device, real_type(like.dtype))
 
     def check_doppler(self, shifts: Tensor) -> None:
         """Refuse paths that are faster than the guards and the estimator allow for."""

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from afdm_torch.core.accelerators import is_queued
 from afdm_torch.kernels.fusion.decorator import fused
 
 
@@ -56,7 +57,7 @@ def correlation(first: Tensor, second: Tensor) -> Tensor:
 @fused
 def scale(values: Tensor, factor: Tensor) -> Tensor:
     """Complex values times a real factor, which broadcasts."""
-    return values * factor.to(values.dtype)
+    return values * (factor if is_queued(values) else factor.to(values.dtype))  # faster on a CPU
 
 
 @fused

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterable
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor
 from afdm_torch.core.describing import settings_of
 from afdm_torch.core.errors import InputError, check_integer
 from afdm_torch.core.seeding import seeded_generator
-from afdm_torch.core.tensors import FullPrecisionModule, device_of
+from afdm_torch.core.tensors import FullPrecisionModule, computed_once, device_of
 from afdm_torch.phy.samples import energy, phasor
 
 MAX_SIZE = 65_536
@@ -79,7 +79,7 @@ class Waveform(FullPrecisionModule):
         """This waveform with whatever it derives from a link's channel."""
         return self
 
-    @cached_property
+    @computed_once
     def spreads_symbols(self) -> bool:
         """Whether all symbols see much the same channel, so that one error variance serves a frame.
 
@@ -97,7 +97,8 @@ class Waveform(FullPrecisionModule):
         if powers.shape[-1] == 1:
             return powers
         rows = []
-        for chosen in torch.arange(self.size).split(max(1, _ENTRIES_PER_CHUNK // self.size)):
+        positions = torch.arange(self.size, device=powers.device)
+        for chosen in positions.split(max(1, _ENTRIES_PER_CHUNK // self.size)):
             # A·Aᵀ is symmetric: where a symbol's image lands is also where its share comes from.
             images = self.demodulate(self._pulses(chosen, powers.device).conj_physical())
             rows.append(powers @ energy(images).to(powers).mT)
@@ -181,7 +182,7 @@ class Waveform(FullPrecisionModule):
 
     def _pulses(self, positions: Tensor, device: torch.device | None = None) -> Tensor:
         """The samples of single symbols, `[len(positions), N]`."""
-        symbols = positions[:, None] == torch.arange(self.size)
+        symbols = positions[:, None] == torch.arange(self.size, device=positions.device)
         return self.modulate(symbols.to(device or device_of(self), torch.complex64))
 
     def _shifted(self, samples: Tensor, shifts: list[tuple[int, int]]) -> Tensor:

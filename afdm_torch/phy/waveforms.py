@@ -10,8 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from afdm_torch.core.accelerators import in_double
 from afdm_torch.core.errors import InputError, check_choice, check_integer, check_number
-from afdm_torch.core.tensors import constant, shallow_copy
+from afdm_torch.core.tensors import complex_type, constant, shallow_copy
 from afdm_torch.phy.fourier import chirped_fft
 from afdm_torch.phy.samples import phasor
 from afdm_torch.phy.waveform import Waveform, guarded_doppler_bins
@@ -61,15 +62,15 @@ class AFDM(Waveform):
 
     def _chirp(self, rate: float | Tensor, like: Tensor) -> Tensor:
         build = _chirp if isinstance(rate, Tensor) else _cached_chirp
-        return build(rate, self.size, like.dtype.to_complex(), like.device)
+        return build(rate, self.size, complex_type(like.dtype), like.device)
 
     def prefix_phase(self, length: int, like: Tensor) -> Tensor | None:
         if not isinstance(self.c1, Tensor):
             turns = (2 * self.size * self.c1, self.size**2 * self.c1)
             if all(abs(turn - round(turn)) < 1e-11 for turn in turns):
                 return None
-        time = torch.arange(-length, 0, dtype=torch.float64, device=like.device)
-        return _turns(self.c1 * (time.square() - (time % self.size).square())).to(like.dtype)
+        build = _prefix_phase if isinstance(self.c1, Tensor) else _cached_prefix_phase
+        return build(self.c1, length, self.size, like.dtype, like.device)
 
     def _c1_for(self, max_doppler: float) -> float:
         return (2 * guarded_doppler_bins(max_doppler) + 1) / (2 * self.size)
@@ -187,8 +188,7 @@ class OCDM(Waveform):
 
     def _spectrum(self, like: Tensor) -> Tensor:
         """A is circulant, with these eigenvalues."""
-        bins = torch.arange(self.size, dtype=torch.float64, device=like.device)
-        return _turns(-bins * (bins - self.size % 2) / (2 * self.size)).to(like.dtype.to_complex())
+        return _fresnel_spectrum(self.size, complex_type(like.dtype), like.device)
 
 
 def chirp_before_fft(waveform: Waveform, like: Tensor) -> Tensor | None:
@@ -218,11 +218,30 @@ def _turns(turns: Tensor) -> Tensor:
 
 
 def _chirp(rate: float | Tensor, size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    # In float32 the phase would be off by 3e-3 at N = 4096.
-    time = torch.arange(size, dtype=torch.float64, device=device)
-    return _turns(rate * time.square()).to(dtype)
+    rate, time = _exactly(rate, 0, size)
+    return _turns(rate * time.square()).to(dtype).to(device)
 
 
-_cached_chirp = constant(_chirp)
+def _prefix_phase(
+    c1: float | Tensor, length: int, size: int, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    c1, time = _exactly(c1, -length, 0)
+    return _turns(c1 * (time.square() - (time % size).square())).to(dtype).to(device)
+
+
+def _exactly(rate: float | Tensor, first: int, end: int) -> tuple[float | Tensor, Tensor]:
+    """With the times, in double precision: in single, a phase is off by 3e-3 at N = 4096."""
+    rate = in_double(rate) if isinstance(rate, Tensor) else rate
+    device = rate.device if isinstance(rate, Tensor) else "cpu"
+    return rate, torch.arange(first, end, dtype=torch.float64, device=device)
+
+
+@constant
+def _fresnel_spectrum(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    bins = torch.arange(size, dtype=torch.float64, device="cpu")
+    return _turns(-bins * (bins - size % 2) / (2 * size)).to(dtype).to(device)
+
+
+_cached_chirp, _cached_prefix_phase = constant(_chirp), constant(_prefix_phase)
 
 WAVEFORMS: dict[str, type[Waveform]] = {kind.name: kind for kind in (AFDM, OFDM, OTFS, OCDM)}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +11,7 @@ from torch import Tensor
 from afdm_torch.channels.taps import Taps, times_rows
 from afdm_torch.core.errors import InputError
 from afdm_torch.core.rebuilding import Rebuildable
-from afdm_torch.core.tensors import FullPrecisionModule
+from afdm_torch.core.tensors import FullPrecisionModule, computed_once
 from afdm_torch.hardware.mixer import IQImbalance
 from afdm_torch.hardware.oscillator import offset_phasor
 from afdm_torch.hardware.state import Hardware
@@ -164,7 +163,7 @@ class Receiver(FullPrecisionModule, Rebuildable):
         """One fit of the frame format's `ChannelEstimator`."""
         return self.estimator_for_pilots(samples, symbols, noise, tx, known_offset)
 
-    @functools.cached_property
+    @computed_once
     def estimator_for_pilots(self) -> ChannelEstimator:
         """The frame format's `ChannelEstimator`, built when it is first used."""
         return ChannelEstimator(self.frame_format)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from afdm_torch.channels.taps import Taps, convolve, superpose, taps_class, times_rows
+from afdm_torch.core.accelerators import has_double, resident
 from afdm_torch.core.errors import InputError
 from afdm_torch.core.seeding import seeded_generator, uniform
 from afdm_torch.core.tensors import cast, device_of
@@ -115,10 +116,10 @@ class ChannelEstimator:
         self, has_decisions: bool, samples: Tensor, sent: Tensor, variance: Tensor, noise: Tensor
     ) -> ChannelEstimate:
         waveform, antennas = self._format.waveform, self._format.antennas
-        shapes, basis, gains, powers, leakage = cast(
+        shapes, basis, gains, powers, leakage = resident(
             (self._shapes, self._basis, self._gains, self._powers, self._leakage),
-            noise.dtype,
             noise.device,
+            noise.dtype,
         )
 
         def solve(samples: Tensor, sent: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -154,11 +155,12 @@ class ChannelEstimator:
         is_data = torch.zeros(size)
         is_data[self._format.data(torch.arange(size))] = 1
         device = device_of(self._format)
-        total = torch.zeros(size, dtype=torch.float64, device=device)
+        precision = torch.float64 if has_double(device) else torch.float32
+        total, shapes = torch.zeros(size, dtype=precision), cast(self._shapes, precision).to(device)
         for _ in range(_LEAKAGE_PROBES):
             data = is_data * phasor(2 * math.pi * uniform(size, generator=generator).double())
-            columns = echoes(self._stream(data.to(device), None), self._shapes.to(device))
-            total += energy(self._format.waveform.demodulate(columns)).sum(0)
+            columns = echoes(self._stream(cast(data, precision).to(device), None), shapes)
+            total += energy(self._format.waveform.demodulate(columns)).sum(0).cpu()
         return total / _LEAKAGE_PROBES
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from afdm_torch.channels.taps import Taps
+from afdm_torch.core.accelerators import frames_per_chunk
 from afdm_torch.core.tensors import map_tensors, tensors_in
 from afdm_torch.link.observation import Observation
 
@@ -23,17 +24,20 @@ def in_chunks(
 ) -> Result:
     """Call `function(samples, *others)` with one short batch dimension, and join the results."""
     batch = samples.shape[:-1]
-    step = max(1, _ENTRIES_PER_CHUNK // entries_per_frame)
+    step = frames_per_chunk(samples, entries_per_frame, _ENTRIES_PER_CHUNK)
+    arguments = flattened((samples, *others), batch)
+    if step is None:
+        return map_tensors(lambda part: part.reshape(*batch, *part.shape[1:]), function(*arguments))
     if step > _LANES:
         step -= step % _LANES
-
-    arguments = flattened((samples, *others), batch)
 
     def chunk(start: int) -> Result:
         return function(*map_tensors(lambda part: part[start : start + step], arguments))
 
     results = [chunk(start) for start in range(0, batch.numel(), step)]
-    joined = (torch.cat(parts) for parts in zip(*map(tensors_in, results), strict=True))
+    joined = (
+        torch.cat(x) if len(x) > 1 else x[0] for x in zip(*map(tensors_in, results), strict=True)
+    )
     return map_tensors(lambda first: next(joined).reshape(*batch, *first.shape[1:]), results[0])
 
 

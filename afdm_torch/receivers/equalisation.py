@@ -103,7 +103,7 @@ def without_pilots(frame_format: FrameFormat, taps: AnyTaps, samples: Tensor) ->
     """Subtract what the pilots put into the samples."""
     if frame_format.pilots is None:
         return samples
-    return samples - taps(frame_format.waveform.modulate(frame_format.pilots.symbols.to(samples)))
+    return samples - taps(frame_format.waveform.modulate(frame_format.pilots.symbols_like(samples)))
 
 
 def behind(channel: Taps, tx: IQImbalance | None, waveform: Waveform) -> Taps:

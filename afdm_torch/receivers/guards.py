@@ -8,22 +8,32 @@ from __future__ import annotations
 
 import functools
 import inspect
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
+from afdm_torch.core.accelerators import without_autocast
 from afdm_torch.core.errors import InputError
+from afdm_torch.kernels.fusion.decorator import any_batch
 from afdm_torch.link.checks import checked_observation
 from afdm_torch.link.observation import Frames, Knows, Observation
 
 Method = Callable[..., Any]
 Admission = Callable[[Any, Observation], Observation]
-_at_work: ContextVar[tuple[int, ...]] = ContextVar("receivers_at_work", default=())
-_offset: ContextVar[Tensor | None] = ContextVar("known_offset", default=None)
+
+
+class _InHand(threading.local):
+    """Unlike a ContextVar, torch's compiler can follow this."""
+
+    receivers: tuple[object, ...] = ()
+    offset: Tensor | None = None
+
+
+_in_hand = _InHand()
 
 
 def guard(kind: Any, admit: Admission) -> None:
@@ -41,7 +51,7 @@ def guard(kind: Any, admit: Admission) -> None:
 
 def is_at_work(receiver: object) -> bool:
     """Whether the caller is inside a call of this receiver."""
-    return id(receiver) in _at_work.get()
+    return any(one is receiver for one in _in_hand.receivers)
 
 
 def enter(receiver: Any, admit: Admission, observation: Any, work: Method) -> Any:
@@ -51,19 +61,19 @@ def enter(receiver: Any, admit: Admission, observation: Any, work: Method) -> An
         observation = checked_observation(observation, type(receiver).__name__)
     offset = offset_of(observation.samples, observation.known_offset)
     is_told = observation.channel is not None and receiver.frame_format.pilots is None
-    if is_told and _offset.get() is not None:
+    if is_told and _in_hand.offset is not None:
         offset = None  # The receiver around this one has fitted that channel, offset included.
     if offset is not observation.known_offset:
         observation = replace(observation, known_offset=offset)
     # Admission moves the offset into a told channel.
     in_hand = None if is_told and Knows.CHANNEL in receiver.knows else offset
-    with _set(_offset, in_hand), _set(_at_work, (*_at_work.get(), id(receiver))):
+    with _holding((*_in_hand.receivers, receiver), in_hand), any_batch():
         return work(admit(receiver, observation) if is_new else observation)
 
 
 def offset_of(samples: Tensor, stated: Tensor | None) -> Tensor | None:
     """The `stated` offset, or else that of the frames in hand, which `samples` must then be."""
-    if stated is not None or (offset := _offset.get()) is None:
+    if stated is not None or (offset := _in_hand.offset) is None:
         return stated
     if offset.numel() > 1 and samples.shape[-offset.ndim : -1] != offset.shape[:-1]:
         raise InputError(
@@ -74,16 +84,21 @@ def offset_of(samples: Tensor, stated: Tensor | None) -> Tensor | None:
 
 
 @contextmanager
-def _set(variable: ContextVar[Any], value: Any) -> Iterator[None]:
-    token = variable.set(value)
+def _holding(receivers: tuple[object, ...], offset: Tensor | None) -> Iterator[None]:
+    before = _in_hand.receivers, _in_hand.offset
+    _in_hand.receivers, _in_hand.offset = receivers, offset
     try:
         yield
     finally:
-        variable.reset(token)
+        _in_hand.receivers, _in_hand.offset = before
 
 
-# Ray pickles these wrappers with a user's class, so they must not name a ContextVar themselves.
+# Ray pickles these wrappers with a user's class, so they must not name `_in_hand` themselves.
 def _entrance(method: Method, admit: Admission) -> Method:
+    # A user's networks may run in a trainer's low precision. Ours are too small to gain by it.
+    is_ours = method.__name__ == "receive" and method.__module__.startswith("afdm_torch.")
+    precision = without_autocast if is_ours else nullcontext
+
     @functools.wraps(method)
     def guarded(self: Any, *arguments: Any, **keywords: Any) -> Any:
         # The observation comes first, by position or under whatever name a subclass gave it.
@@ -96,7 +111,8 @@ def _entrance(method: Method, admit: Admission) -> Method:
                 return method(self, handed, *arguments[1:], **keywords)
             return method(self, **keywords | {next(iter(keywords)): handed})
 
-        return enter(self, admit, observation, work)
+        with precision():
+            return enter(self, admit, observation, work)
 
     guarded.guards = method  # type: ignore[attr-defined]
     return guarded
@@ -122,4 +138,4 @@ def _with_ambient_offset(fit_channel: Method) -> Method:
 
 
 def _working_at(offset: Tensor | None) -> Any:
-    return _set(_offset, _offset.get() if offset is None else offset)
+    return _holding(_in_hand.receivers, _in_hand.offset if offset is None else offset)

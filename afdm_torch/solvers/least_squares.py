@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from afdm_torch.core.accelerators import back_to, in_double, is_queued
 from afdm_torch.kernels.fallback import falling_back
 from afdm_torch.kernels.fusion.decorator import FEWEST_FRAMES, fused, may_fuse
 from afdm_torch.phy.fourier import KERNEL_SIZES
@@ -41,12 +42,12 @@ def posterior(columns: Tensor, target: Tensor, weights: Tensor) -> tuple[Tensor,
             return fit_columns(columns, target, weights, _LOADING)
     columns, target = scale(columns, weights[..., None, :]), scale(target, weights)
     # Single precision would lose the prior's I beside the weight of the data.
-    gram = (columns.conj_physical() @ columns.mT).to(torch.complex128)
+    gram = in_double(columns.conj_physical() @ columns.mT)
     diagonal = 1 + _LOADING * gram.diagonal(0, -2, -1).real.detach()
     covariance = torch.linalg.inv_ex(gram + torch.diag_embed(diagonal)).inverse
     matched = (columns * target.conj_physical()[..., None, :]).sum(-1).conj()
-    mean = (covariance @ matched.to(covariance)[..., None])[..., 0]
-    return mean.to(columns.dtype), covariance.diagonal(0, -2, -1).real.to(weights.dtype)
+    mean = (covariance @ in_double(matched)[..., None])[..., 0]
+    return back_to((mean, covariance.diagonal(0, -2, -1).real), weights)
 
 
 def echo_posterior(
@@ -56,7 +57,7 @@ def echo_posterior(
 
     `stream` is `[frames, length]`, or one for each transmit antenna, `[frames, Tx, length]`.
     """
-    size, stream = waveform.size, stream.reshape(len(stream), -1, stream.shape[-1])
+    size, stream = waveform.size, stream[:, None] if stream.ndim == 2 else stream
     has_prefix = stream.shape[-1] >= size + len(shapes) - 1
     chirp = chirp_before_fft(waveform, samples) if size in KERNEL_SIZES and has_prefix else None
     if chirp is not None and _suit_a_kernel(size, stream, samples, weights, shapes, chirp):
@@ -81,15 +82,19 @@ def _suit_a_kernel(
     size: int, source: Tensor, target: Tensor, weights: Tensor, *rest: Tensor
 ) -> bool:
     given = (source, target, weights, *rest)
+    if not may_fuse(given):
+        return False
     # A kernel checks no bounds, whereas torch names a wrong shape.
     is_batch = target.shape == weights.shape == (len(source), size) and len(source) >= FEWEST_FRAMES
     is_single = source.dtype == target.dtype == torch.complex64 and weights.dtype == torch.float32
     needs_gradient = torch.is_grad_enabled() and any(one.requires_grad for one in given)
-    return is_batch and is_single and not needs_gradient and may_fuse(given)
+    return is_batch and is_single and not needs_gradient
 
 
 def solve_definite(matrix: Tensor, side: Tensor) -> Tensor:
     """Solve a positive definite system of a few unknowns, in operations that can be fused."""
+    if is_queued(side) and not torch.compiler.is_compiling():  # There, each step is a launch.
+        return torch.linalg.solve_ex(matrix, side[..., None]).result[..., 0]
     rows = torch.cat([matrix, side[..., None]], -1)
     for _ in range(side.shape[-1]):
         # Gauss–Jordan: each step drops a column, and moves its row to the end.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,21 @@ from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function
 
 from afdm_torch.channels.taps import AnyTaps, MixedTaps, has_antennas
+from afdm_torch.core.accelerators import (
+    frames_per_chunk,
+    has_double,
+    in_double,
+    is_queued,
+    without_autocast,
+)
 from afdm_torch.core.errors import InputError
-from afdm_torch.core.tensors import cast
+from afdm_torch.core.tensors import cast, real_type, slice_frames
 from afdm_torch.kernels.fallback import failed, falling_back, is_transformed, suits_backward_kernel
 from afdm_torch.phy.waveform import Waveform
 from afdm_torch.phy.waveforms import OFDM
 from afdm_torch.solvers.blocked import blocked_solve
 from afdm_torch.solvers.ordering import Band
+from afdm_torch.solvers.reduction import entries_per_frame, reduced_solve
 
 # Wider bands leave the kernel's cache, and LAPACK's blocks win.
 _KERNEL_MAX_HALF_WIDTH = 128
@@ -61,7 +70,7 @@ def symbol_errors(taps: AnyTaps, regulariser: Tensor, waveform: Waveform) -> Ten
     needs_gradient = torch.is_grad_enabled() and (
         taps.direct.requires_grad or regulariser.requires_grad
     )
-    if type(waveform).modulate is OFDM.modulate and system.uses_kernel and not needs_gradient:
+    if system.uses_kernel and type(waveform).modulate is OFDM.modulate and not needs_gradient:
         with falling_back("numba"):
             from afdm_torch.solvers.cpu import inverse_spectrum
 
@@ -80,18 +89,28 @@ class _System:
         axes = 1 + has_antennas(taps)
         self.band = Band(*(1, 1, *channel.direct.shape[-2 * axes :])[-4:])
         self.size, self._streams = self.band.size, (self.band.streams,) * (axes - 1)
-        self.is_transformed = is_transformed()
-        is_narrow = self.band.half_width <= _KERNEL_MAX_HALF_WIDTH
-        self._suits_kernel = channel.direct.is_cpu and is_narrow and not self.is_transformed
+        self.is_transformed = not torch.compiler.is_compiling() and is_transformed()
+        self._is_narrow = self.band.half_width <= _KERNEL_MAX_HALF_WIDTH and not self.is_transformed
+        self._is_queued = is_queued(channel.direct)
         with torch.no_grad():
             power = taps.power()
-        self.batch = np.broadcast_shapes(power.shape[:-axes], regulariser.shape[:-axes], batch)
-        self.precision = self.working = torch.promote_types(power.dtype, dtype.to_real())
-        # Values can be read neither on the meta device nor under `vmap`.
-        unreadable = regulariser.is_meta or self.is_transformed
-        if unreadable or (regulariser < _SINGLE_LIMIT * power).any():
-            self.working = torch.float64
+        shapes = power.shape[:-axes], regulariser.shape[:-axes], batch
+        self.batch = (torch if self._is_queued else np).broadcast_shapes(*shapes)
+        self.precision, self.device = (
+            torch.promote_types(power.dtype, real_type(dtype)),
+            power.device,
+        )
+        # Values cannot be read under `vmap`, and on a device only by waiting for it.
+        unreadable = self.is_transformed or (self._is_queued and has_double(self.device))
+        self._is_double = bool(unreadable or (regulariser < _SINGLE_LIMIT * power).any())
+        if self._is_double:
             regulariser = torch.maximum(regulariser, _DOUBLE_LIMIT * power.detach())
+            if not has_double(self.device):
+                warnings.warn(
+                    f"{self.device.type} has no double precision, which this SNR needs, so the CPU "
+                    "solves these frames",
+                    stacklevel=1,
+                )
         if self._streams:
             regulariser = regulariser.expand(*self.batch, *self._streams, 1)[..., 0]
         self.shift = self.flat(regulariser.clamp_min(1e-18), 1)
@@ -103,26 +122,37 @@ class _System:
 
     @property
     def uses_kernel(self) -> bool:
-        return self._suits_kernel and "numba" not in failed
+        return self._is_narrow and not is_queued(self.direct) and "numba" not in failed
 
     def flat(self, tensor: Tensor, kept: int) -> Tensor:
-        tensor, tail = cast(tensor, self.working), tensor.shape[-kept:]
+        tensor = in_double(tensor) if self._is_double else cast(tensor, self.precision)
+        tail = tensor.shape[-kept:]
         if len(self.batch) == 1 and tensor.shape[:-kept] == self.batch:
             return tensor
         return tensor.expand(*self.batch, *tail).reshape(-1, *tail)
 
     def shaped(self, tensor: Tensor) -> Tensor:
-        return cast(tensor, self.precision).reshape(*self.batch, *self._streams, -1)
+        return cast(tensor, self.precision).to(self.device).reshape(*self.batch, *self._streams, -1)
 
     def solve(self, sides: Tensor, matched: bool) -> tuple[Tensor, Tensor]:
         given = (self.direct, self.image, self.shift, sides, matched)
         if self.uses_kernel:
-            solve = _KernelSolve.apply
-            if torch.compiler.is_compiling():  # it cannot follow numba
-                solve = torch.compiler.disable(solve)
             with falling_back("numba"):
-                return solve(*given)
-        return blocked_solve(*given, self.is_transformed)
+                return _KernelSolve.apply(*given)
+        with without_autocast():
+            if is_queued(self.direct) and (self._is_narrow or torch.compiler.is_compiling()):
+                return _in_memory(*given)
+            return blocked_solve(*given, self.is_transformed)
+
+
+def _in_memory(direct: Tensor, *others: Any) -> tuple[Tensor, Tensor]:
+    """`reduced_solve`, on as many frames at a time as the device holds."""
+    step = frames_per_chunk(direct, entries_per_frame(Band.of(direct)), _PROBE_SAMPLES)
+    if step is None or step >= len(direct):
+        return reduced_solve(direct, *others)
+    parts = (slice_frames((direct, *others), at, step) for at in range(0, len(direct), step))
+    solutions, traces = map(torch.cat, zip(*(reduced_solve(*part) for part in parts), strict=True))
+    return solutions, traces
 
 
 class _KernelSolve(torch.autograd.Function):
@@ -148,12 +178,14 @@ class _KernelSolve(torch.autograd.Function):
 
 def _probe_diagonal(system: _System, waveform: Waveform) -> Tensor:
     """diag A·G⁻¹·Aᴴ from one solve for each symbol, a few symbols at a time."""
-    frames, streams, size = len(system.direct), system.band.streams, system.band.unknowns
+    frames, streams, size = system.direct.shape[0], system.band.streams, system.band.unknowns
     positions = torch.arange(size, device=system.direct.device)
     # With an image, the real and the imaginary axis differ, and their mean is wanted.
     axes = (1,) if system.image is None else (1, 1j)
     pieces = []
-    for chosen in positions.split(max(1, _PROBE_SAMPLES // (frames * size))):
+    for chosen in positions.split(
+        frames_per_chunk(positions, frames * size, _PROBE_SAMPLES) or size
+    ):
         symbols = (chosen[:, None] == positions).to(system.direct.dtype).unflatten(1, (streams, -1))
         pulses = waveform.modulate(symbols).flatten(1)
         probes = torch.cat([axis * pulses for axis in axes])

@@ -14,7 +14,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR
 
 from afdm_torch.core.errors import InputError, check_kind, under_key
-from afdm_torch.core.tensors import keep_freed_memory
+from afdm_torch.core.tensors import device_of, keep_freed_memory
 from afdm_torch.learned.checkpoints import Checkpoint
 from afdm_torch.learned.models import checkpoint_of, training_source
 from afdm_torch.link.link import Link
@@ -104,6 +104,7 @@ class ReceiverModule(LightningModule):
             transmitter,
         )
         self._twins: dict[FrameFormat, Receiver] = {}
+        self._homes: list[tuple[nn.Module, torch.device]] = []
         self.about: dict[str, Any] = {}
         """Plain values that go into every checkpoint, under `training`."""
         self.best = {"loss": math.inf, "ber": math.nan}
@@ -154,6 +155,18 @@ class ReceiverModule(LightningModule):
         """The receiver and the transmitter as they are now, with `about` and the best scores."""
         training = self.about | {"step": self.global_step, "best": self.best}
         return checkpoint_of(self.receiver, self.source, self.model_name, self.snr_range, training)
+
+    def setup(self, stage: str) -> None:
+        parts = [
+            self.receiver,
+            *([self.source.link] if isinstance(self.source, Simulation) else []),
+        ]
+        self._homes = [(part, getattr(part, "device", None) or device_of(part)) for part in parts]
+
+    def teardown(self, stage: str) -> None:
+        # Lightning leaves its module on the CPU, and knows nothing of the link.
+        for part, home in self._homes:
+            part.to(home)
 
     def on_fit_start(self) -> None:
         keep_freed_memory()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import socket
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -75,7 +76,10 @@ def serve_on_loopback() -> Iterator[dict[str, str]]:
     """Hold torch's store, as torchrun's agent does, and yield the variables that lead to it."""
     listener = socket.create_server(("127.0.0.1", 0))
     host, port = listener.getsockname()
-    store = TCPStore(host, port, is_master=True, master_listen_fd=listener.detach())
+    has_libuv = sys.platform != "win32"
+    store = TCPStore(
+        host, port, is_master=True, master_listen_fd=listener.detach(), use_libuv=has_libuv
+    )
     yield {
         "MASTER_ADDR": host,
         "MASTER_PORT": str(store.port),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import logging
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -14,14 +15,15 @@ import torch
 from lightning.pytorch import Trainer
 from torch import nn
 
+from afdm_torch.core.accelerators import has_double
 from afdm_torch.core.errors import under_key
 from afdm_torch.core.storage import exclusive_folder
-from afdm_torch.core.tensors import modes_kept
+from afdm_torch.core.tensors import map_tensors, modes_kept, slice_frames
 from afdm_torch.evaluation.fingerprints import link_fingerprint
 from afdm_torch.learned.checkpoints import read_checkpoint
 from afdm_torch.link.link import Link
 from afdm_torch.link.source import FrameSource
-from afdm_torch.receivers.base import Receiver, uncompiled
+from afdm_torch.receivers.base import Receiver, observation_for, uncompiled
 from afdm_torch.training.data import FramesDataModule
 from afdm_torch.training.folder import RunFolder
 from afdm_torch.training.losses import Loss
@@ -76,6 +78,10 @@ def fit_in_folder(
     with _quiet_lightning():
         with under_key("trainer"):
             trainer, steps, epoch_batches = build_trainer(arguments, files)
+            if obstacle := _obstacle(module, trainer):
+                warnings.warn(f"{obstacle}, so this trains on the CPU", stacklevel=3)
+                on_cpu = {"accelerator": "cpu", "strategy": "auto", "devices": 1}
+                trainer, steps, epoch_batches = build_trainer({**arguments, **on_cpu}, files)
         data = FramesDataModule(
             module.source,
             module.recipe,
@@ -117,6 +123,23 @@ def fit_in_folder(
                     say(f"{folder} {reason or f'has done {done} steps; run it again to go on'}")
     uncompiled(module.receiver).trained_on = module.trained_on
     return files.best
+
+
+def _obstacle(module: ReceiverModule, trainer: Trainer) -> str | None:
+    """What keeps a step from running on a device like Apple's MPS, which lacks much."""
+    if has_double(device := trainer.strategy.root_device):
+        return None
+    try:
+        with torch.random.fork_rng(devices=[]):
+            frames = slice_frames(module.source.probe(), 0, 2)
+            frames = map_tensors(lambda part: part.detach().to(device), frames)
+            receiver = copy.deepcopy(uncompiled(module.receiver)).to(device).train()
+            loss = module.loss(receiver.detect(observation_for(receiver, frames)), frames)
+            if loss.requires_grad:
+                loss.backward()
+    except (TypeError, RuntimeError) as error:
+        return f"{device.type} cannot run this receiver ({str(error).splitlines()[0][:120]})"
+    return None
 
 
 def _reason_to_rest(files: RunFolder, trainer: Trainer, done: int, steps: int | None) -> str | None:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.accelerators import MPSAccelerator
 from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar, TQDMProgressBar
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.plugins import CheckpointIO, TorchCheckpointIO
@@ -57,6 +58,10 @@ def build_trainer(
             f"{settings['precision']} cannot hold complex signals; use 32-true or 64-true",
             "precision",
         )
+    is_double = str(settings.get("precision")).startswith("64")
+    if is_double and settings["accelerator"] == "auto" and MPSAccelerator.is_available():
+        warnings.warn("mps has no double precision, so this trains on the CPU", stacklevel=4)
+        settings["accelerator"] = "cpu"
     steps, epoch_batches = _length(settings)
     callbacks = _listed(settings.pop("callbacks", []))
     for callback in callbacks:

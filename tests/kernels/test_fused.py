@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from afdm_torch import IQImbalance
 from afdm_torch.core.tensors import cast
 from afdm_torch.kernels.fusion import layout
-from afdm_torch.kernels.fusion.decorator import fused, fused_by_frame, plain_torch, shrinking_batch
+from afdm_torch.kernels.fusion.decorator import any_batch, fused, fused_by_frame, plain_torch
 from afdm_torch.phy.samples import energy
 from afdm_torch.solvers.least_squares import solve_definite
 from tests.oracles import complex_noise
@@ -201,7 +201,7 @@ def test_which_batches_are_fused():
     few = values[:3]
     assert is_kernel(normalised(values, values))
     assert not is_kernel(normalised(few, few))
-    with shrinking_batch(FRAMES):
+    with any_batch():
         assert is_kernel(normalised(few, few))
         assert torch.equal(normalised(few[:1], few[:1]), normalised(values, values)[:1])
     with plain_torch():

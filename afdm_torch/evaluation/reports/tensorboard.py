@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -35,9 +36,10 @@ def log_results(
     Each receiver is a run of its own, since that is what gives a curve a colour and a name.
     """
     for stale in list(folder.rglob("events.out.tfevents.*.results")):
-        stale.unlink()
-        if not any(stale.parent.iterdir()):
-            stale.parent.rmdir()
+        with suppress(PermissionError):  # On Windows, while TensorBoard reads it.
+            stale.unlink()
+            if not any(stale.parent.iterdir()):
+                stale.parent.rmdir()
     for index, (name, label) in enumerate(labels_of(points).items(), 1):
         run = f"{index}_" + re.sub(r"[^\w.-]+", "_", label)[-60:]
         with SummaryWriter(str(folder / run), filename_suffix=".results") as writer:

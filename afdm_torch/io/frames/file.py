@@ -104,6 +104,11 @@ class FrameFile(FrameSource):
             order = self._snrs[self._usable].argsort(descending=True, stable=True)
             warn_of_mismatch(fields, self._contents, self._usable[order], self.frame_format)
 
+    @property
+    def device(self) -> torch.device:
+        """Where its frames go."""
+        return self._device
+
     def detect(self, receiver: Receiver) -> Tensor:
         """The receiver's LLRs of every frame, in the file's order, `[frames, bits_per_frame]`."""
         with under_key("receiver"):

@@ -5,14 +5,15 @@ from __future__ import annotations
 import functools
 import os
 import statistics
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from afdm_torch.core.accelerators import without_autocast
 from afdm_torch.core.tensors import field_names
 from afdm_torch.kernels.fallback import failed, is_forward_mode, is_transformed, log
 from afdm_torch.kernels.fusion.formula import Formula, Kind, compiling
@@ -24,12 +25,18 @@ P = ParamSpec("P")
 _Call = tuple[Callable[..., Any], bool, Any, tuple[str, ...]]
 """A function, whether it has samples, the nest of its arguments, and its keywords."""
 
-FEWEST_FRAMES = 16
-"""A smaller batch is a probe or a test, which would not earn the compilation back."""
+FEWEST_FRAMES, FEWEST_IN_A_RECEIVER = 16, 1
+"""Outside a receiver, a smaller batch is a probe, which would not earn the compilation back."""
 _TENSORS = (Tensor, nn.Parameter)
 _CONSTANTS = {type(None), bool, int, float, str, torch.dtype}
 _is_on = os.environ.get("AFDM_TORCH_FUSION") != "0"
-_fewest = ContextVar("fewest_frames_to_fuse", default=FEWEST_FRAMES)
+
+
+class _Threshold(threading.local):
+    frames = FEWEST_FRAMES
+
+
+_threshold = _Threshold()
 
 
 def fused(function: Callable[P, T]) -> Callable[P, T]:
@@ -58,13 +65,13 @@ def plain_torch() -> Iterator[None]:
 
 
 @contextmanager
-def shrinking_batch(frames: int) -> Iterator[None]:
-    """If a batch of `frames` is fused, so are its last few frames, which share its kernels."""
-    token = _fewest.set(1 if frames >= FEWEST_FRAMES else FEWEST_FRAMES)
+def any_batch() -> Iterator[None]:
+    """Fuse the smallest batches too, for a while and in this thread: receivers run many times."""
+    before, _threshold.frames = _threshold.frames, FEWEST_IN_A_RECEIVER
     try:
         yield
     finally:
-        _fewest.reset(token)
+        _threshold.frames = before
 
 
 def may_fuse(tensors: Sequence[Tensor]) -> bool:
@@ -83,7 +90,8 @@ def _fused(function: Callable[P, T], has_samples: bool) -> Callable[P, T]:
     def dispatch(*arguments: P.args, **keywords: P.kwargs) -> T:
         found = _kernel_for(function, has_samples, arguments, keywords) if _is_allowed() else None
         if found is None:
-            return function(*arguments, **keywords)
+            with without_autocast():
+                return function(*arguments, **keywords)
         formula, nest, frames, tensors = found
         return _put_together(nest, iter(formula(tensors, frames)))
 
@@ -99,7 +107,7 @@ def _kernel_for(
     except Unfusable:  # Among others, inside another formula, which this one becomes part of.
         return None
     layouts = tuple([(one.shape, one.dtype, one.is_cpu) for one in tensors])
-    found = _for_batch((function, has_samples, nest, tuple(keywords)), layouts, _fewest.get())
+    found = _for_batch((function, has_samples, nest, tuple(keywords)), layouts, _threshold.frames)
     return found and (*found, tensors)
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from afdm_torch.channels.taps import Taps, convolve
+from afdm_torch.core.accelerators import numbers
 from afdm_torch.core.errors import InputError
 from afdm_torch.core.tensors import cast, slice_frames
 from afdm_torch.hardware.device import Device
@@ -180,7 +181,11 @@ class BlindFrontEnd(FrontEndReceiver):
         return controls.by_group(knob) @ self._steering.to(controls.values)
 
     def _prior(self, state: State) -> tuple[Tensor, Tensor]:
-        both = self.prior[:, self._model.places].to(state.thermal).flatten()
+        both = (
+            self.prior[:, numbers(tuple(self._model.places), self._stages)]
+            .to(state.thermal)
+            .flatten()
+        )
         mean, log_spread = state.limited(both.expand(len(state.thermal), -1)).chunk(2, -1)
         return mean, log_spread.exp()
 

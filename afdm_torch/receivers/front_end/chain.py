@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from afdm_torch.channels.taps import Taps, convolve
+from afdm_torch.core.accelerators import numbers
 from afdm_torch.hardware.device import Device, Modulated
 from afdm_torch.hardware.impairment import Stage
 from afdm_torch.hardware.piece import Linearisation, Piece
@@ -86,7 +87,7 @@ class Chain:
     @torch.no_grad()
     def axes(self, stream: Tensor, size: int) -> Tensor:
         """What a unit of the stream's I and of its Q becomes in `undo`, `[frames, 2, N]`."""
-        axes = stream.new_tensor([[1], [1j]]).expand(len(stream), 2, size)
+        axes = numbers(((1,), (1j,)), stream).expand(len(stream), 2, size)
         for piece in reversed(self.rx):
             axes, stream = piece.refer_to_input(axes, stream[..., -size:]), piece.undo(stream)
         return axes

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from afdm_torch.core.accelerators import numbers
+from afdm_torch.core.tensors import computed_once
 from afdm_torch.kernels.fusion.decorator import fused_by_frame
 from afdm_torch.receivers.front_end.devices import GROUPS
 
@@ -46,7 +47,7 @@ _NOMINAL = {
 # `boost` flattens the likelihood, and `precision` firms the prior.
 _FOR_EACH_GROUP = {"step": 1.0, "boost": 1.0, "momentum": 0.15, "precision": 1.0}
 NAMES = (*_NOMINAL, *(f"{knob}.{group}" for knob in _FOR_EACH_GROUP for group in GROUPS))
-_LOGS = [math.log((_NOMINAL | _FOR_EACH_GROUP)[name.split(".")[0]]) for name in NAMES]
+_LOGS = tuple(math.log((_NOMINAL | _FOR_EACH_GROUP)[name.split(".")[0]]) for name in NAMES)
 _REACH = 5.0
 
 
@@ -75,7 +76,7 @@ class Controls:
         start = NAMES.index(f"{knob}.{GROUPS[0]}")
         return self.values[..., start : start + len(GROUPS)]
 
-    @cached_property
+    @computed_once
     def _knobs(self) -> tuple[Tensor, ...]:
         # One split has one gradient to assemble, where each index would have its own.
         with torch.enable_grad():
@@ -84,9 +85,9 @@ class Controls:
 
 @fused_by_frame
 def _positive(settings: Tensor) -> Tensor:
-    return (settings.new_tensor(_LOGS) + _REACH * torch.tanh(settings / _REACH)).exp()
+    return (numbers(_LOGS, settings) + _REACH * torch.tanh(settings / _REACH)).exp()
 
 
 def knob_changes(changes: Mapping[str, float], like: Tensor) -> Tensor:
     """Settings that are 0 but for the named knobs, in all of their groups."""
-    return like.new_tensor([changes.get(name.split(".")[0], 0.0) for name in NAMES])
+    return numbers(tuple(changes.get(name.split(".")[0], 0.0) for name in NAMES), like)

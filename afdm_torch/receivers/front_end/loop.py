@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from operator import itemgetter
 from typing import Any
 
@@ -14,8 +14,7 @@ from torch import Tensor
 
 from afdm_torch.channels.taps import Taps, convolve
 from afdm_torch.core.errors import check_integer
-from afdm_torch.core.tensors import map_tensors
-from afdm_torch.kernels.fusion.decorator import shrinking_batch
+from afdm_torch.core.tensors import computed_once, map_tensors
 from afdm_torch.link.observation import Observation
 from afdm_torch.phy.antennas import SINGLE
 from afdm_torch.phy.constellation import Gaussian
@@ -167,15 +166,14 @@ class FrontEndReceiver(Receiver):
         return observation
 
     def receive(self, observation: Observation) -> Detection:
-        with shrinking_batch(observation.samples.shape[:-1].numel()):
-            return self.branches.joined(self._iterate(self.branches.split(observation)))
+        return self.branches.joined(self._iterate(self.branches.split(observation)))
 
-    @cached_property
+    @computed_once
     def estimator_for_pilots(self) -> ChannelEstimator:
         """That of one branch."""
         return ChannelEstimator(self._branch_format)
 
-    @cached_property
+    @computed_once
     def _branch_format(self) -> FrameFormat:
         whole = self.frame_format
         return whole if whole.antennas == SINGLE else whole.replace(antennas=SINGLE)

@@ -9,6 +9,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from afdm_torch.core.accelerators import resident
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.receivers.front_end.controls import NAMES, knob_changes
 from afdm_torch.receivers.front_end.loop import Iteration
@@ -36,7 +37,7 @@ def scheduled(schedule: Tensor, iteration: int, detected: Iteration | None, like
     Each has a steady value, a part that fades with the iterations, and a part that grows with the
     share of an error that the soft decisions absorb.
     """
-    steady, fading, absorbing = schedule.to(like)
+    steady, fading, absorbing = resident(schedule, like.device, like.dtype)
     absorbed = torch.ones_like(like) if detected is None else detected.absorbed
     return steady + fading * _DECAY ** (iteration + 1) + absorbing * absorbed
 

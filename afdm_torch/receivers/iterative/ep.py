@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from afdm_torch.channels.taps import Taps
+from afdm_torch.core.accelerators import back_to, in_double
 from afdm_torch.core.errors import InputError, check_flag, check_integer, check_number
-from afdm_torch.core.tensors import cast
 from afdm_torch.hardware.mixer import IQImbalance
 from afdm_torch.link.observation import Knows, Observation
 from afdm_torch.phy.constellation import Gaussian
@@ -61,12 +61,14 @@ class EP(Receiver):
         samples = without_pilots(self.frame_format, taps, observation.undo_rx(observation.rx))
         arguments = (samples, taps, noise_floor(observation.noise_variance, taps))
         entries = 4 * self.frame_format.size**2
-        llrs = in_chunks(self._propagate, entries, *cast(arguments, torch.float64))
-        return Detection(llrs.to(observation.noise_variance.dtype))
+        llrs = in_chunks(self._propagate, entries, *in_double(arguments))
+        return Detection(back_to(llrs, observation.noise_variance))
 
     def _propagate(self, samples: Tensor, taps: Taps, noise: Tensor) -> Tensor:
         frame_format, constellation = self.frame_format, self.frame_format.constellation
-        pulses = frame_format.data(torch.eye(frame_format.size).to(samples)).mT
+        pulses = frame_format.data(
+            torch.eye(frame_format.size, dtype=samples.dtype, device=samples.device)
+        ).mT
         pulses = torch.stack([pulses, 1j * pulses][: constellation.axes], 1).flatten(0, 1)
         columns = torch.view_as_real(responses(frame_format.waveform, taps, pulses)).flatten(-2)
         weighted = columns * (2 / noise[..., None])
@@ -80,7 +82,7 @@ class EP(Receiver):
         prior = Gaussian(
             torch.zeros_like(matched), torch.full_like(matched, 1 / constellation.axes)
         )
-        demapper, decoded = constellation.demapper(), None
+        demapper, decoded = constellation.demapper(samples), None
         for _ in range(self.iterations):
             estimate = cavity(gram, matched, prior)
             if self.turbo:
@@ -150,9 +152,9 @@ class EPDetector(Detector):
         estimate = in_chunks(
             partial(self._propagate, frame_format),
             2 * frame_format.size**2,
-            *cast(arguments, torch.float64),
+            *in_double(arguments),
         )
-        return cast(estimate, noise_variance.dtype)
+        return back_to(estimate, noise_variance)
 
     def _propagate(
         self,

@@ -7,12 +7,12 @@ pair is, to first order, the real and imaginary part of that mixer's υ.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from afdm_torch.channels.taps import AnyTaps, Taps
+from afdm_torch.core.tensors import computed_once
 from afdm_torch.hardware.mixer import IQImbalance
 from afdm_torch.kernels.fusion.decorator import fused
 from afdm_torch.phy.constellation import Gaussian
@@ -66,12 +66,12 @@ class Evidence:
     weighted_gap: Tensor | None
     """The estimate less the decisions as samples, if its symbols need weights of their own."""
 
-    @cached_property
+    @computed_once
     def misfit(self) -> Tensor:
         """See `vamp.misfit`."""
         return misfit(self.step, self.posterior)
 
-    @cached_property
+    @computed_once
     def fit(self) -> Tensor:
         """Mean products of the four sensitivities and the residual, `[..., 5, 5]`."""
         return products(self.channel, self.tx, self.decided, self.guess.mismatch, self.samples)
@@ -102,10 +102,13 @@ class Evidence:
         step, gap = self.step, self.weighted_gap
         if gap is None:  # The estimate is at hand as samples, which saves a transform.
             assert step.prior_samples is not None
-            update = scale(step.correction.samples, 1 / (1 - step.correction.error))
+            update = scale(step.correction.samples, (1 - step.correction.error).reciprocal())
             gap = step.prior_samples - self.decided + update
-        tx = _projections(self.decided, self.guess.mismatch[..., :1], gap)
-        rx = _projections(self.samples, self.guess.mismatch[..., 2:3], self.unexplained)
+        signals, errors = (
+            torch.stack(ends, -2)
+            for ends in ((self.decided, self.samples), (gap, self.unexplained))
+        )
+        tx, rx = _projections(signals, self.guess.mismatch[..., ::2, None], errors).unbind(-2)
         error = step.correction.error.mean(-1, keepdim=True)
         return torch.cat([tx, rx / (error * (self.channel_power + self.guess.noise))], -1)
 
@@ -139,7 +142,7 @@ def tangents(samples: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _amplitude_tangent(samples: Tensor, mirrored: Tensor, alpha: Tensor) -> Tensor:
-    return scale(mirrored - scale(samples, alpha), 1 / (1 - alpha.square()))
+    return scale(mirrored - scale(samples, alpha), (1 - alpha.square()).reciprocal())
 
 
 def _projections(samples: Tensor, alpha: Tensor, error: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from afdm_torch.channels.taps import AnyTaps, MixedTaps
+from afdm_torch.core.accelerators import numbers
 from afdm_torch.core.errors import check_integer
 from afdm_torch.hardware.mixer import IQImbalance
 from afdm_torch.kernels.fusion.decorator import fused
@@ -196,7 +197,7 @@ def _fed_back(
 @fused
 def _adopted(guess: Guess, received: Tensor) -> tuple[Guess, IQImbalance, IQImbalance, Tensor]:
     """The guess within its limits, its mixers, and the samples with its Rx mixer undone."""
-    limits = guess.mismatch.new_tensor(_MISMATCH_LIMITS)
+    limits = numbers(_MISMATCH_LIMITS, guess.mismatch)
     mismatch = guess.mismatch.clamp(-limits, limits)
     tx, rx = mixers(mismatch)
     return replace(guess, mismatch=mismatch), tx, rx, rx.undo(received)

@@ -191,9 +191,12 @@ def _unexplained(samples: Tensor, taps: AnyTaps, sent: Tensor) -> Tensor:
 def _unbiased(
     prior: Tensor, update: Tensor, errors: Tensor, spread: Tensor, distortion: Tensor | None
 ) -> tuple[Gaussian, Tensor]:
-    boost, error = 1 / (1 - errors), errors.mean(-1, keepdim=True)
+    boost = (1 - errors).reciprocal()
     mean = torch.addcmul(prior, update, boost.to(update.dtype))
-    variance, frame_variance = spread * errors * boost, spread * error / (1 - error)
+    variance = frame_variance = spread * errors * boost
+    if errors.shape[-1] > 1:
+        error = errors.mean(-1, keepdim=True)
+        frame_variance = spread * error / (1 - error)
     if distortion is not None:
         variance, frame_variance = variance + distortion, frame_variance + distortion
     return Gaussian(mean, variance), frame_variance

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from afdm_torch.core.accelerators import numbers
+
 # Shapes atanh(ρu)/ρ − u of u = y/peak, from a gentle bend to a sharp knee.
 _SHARPNESS = (0.75, 0.96, 0.996, 0.9997)
 _SPREADS = (1.0, 0.4, 0.3, 0.2)
@@ -33,7 +35,7 @@ class Curve:
         branches = torch.cat([received.real, received.imag], -1)
         peak = branches.abs().amax(-1, keepdim=True).clamp_min(1e-20)
         drive = branches / peak
-        sharpness, spreads = (drive.new_tensor(one)[:, None] for one in (_SHARPNESS, _SPREADS))
+        sharpness, spreads = (numbers(one, drive)[:, None] for one in (_SHARPNESS, _SPREADS))
         bent = sharpness * drive[..., None, :]
         shapes = (bent.atanh() - bent) * (spreads / sharpness * peak[..., None])
         slopes = spreads * bent.square() / (1 - bent.square())

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from afdm_torch.channels.taps import Taps
+from afdm_torch.core.accelerators import counting
 from afdm_torch.core.errors import InputError, check_choice
 from afdm_torch.phy.samples import energy, interpolate, mean_energy, robust_power, scale
 from afdm_torch.receivers.suppression.base import Prediction, Suppression, Suppressor
@@ -203,11 +204,11 @@ class SparseSuppressor(Suppressor):
         size, extension = samples.shape[-1], state.extension
         swept = chirp(state.sweep, size)
         samples = samples * swept.conj()
-        taper = torch.cos(math.pi * (torch.arange(size).to(samples.real) + 0.5) / size).square()
+        taper = torch.cos(math.pi * (counting(size, samples) + 0.5) / size).square()
         for step in range(_EXTENSION_STEPS):
             spectrum = torch.fft.fft(torch.cat([samples, extension], -1))
             if not step:
-                profile, place = claimed.mean(-2), torch.arange(2 * size).to(taper) / (2 * size)
+                profile, place = claimed.mean(-2), counting(2 * size, taper) / (2 * size)
                 smearing = (3 * size * state.sweep.abs()).clamp_max(1)
                 profile = profile.lerp(profile.mean(-1, keepdim=True), smearing)
                 profile = torch.cat([profile, profile[..., :1]], -1)
@@ -223,7 +224,7 @@ class SparseSuppressor(Suppressor):
     ) -> tuple[Tensor, Tensor]:
         """Lines that start, stop or sweep, and the share of the band that they take, by time."""
         size = samples.shape[-1]
-        window = torch.sin(math.pi * (torch.arange(2 * _HOP).to(samples.real) + 0.5) / (2 * _HOP))
+        window = torch.sin(math.pi * (counting(2 * _HOP, samples) + 0.5) / (2 * _HOP))
         hops = pad(samples, (_HOP, _HOP + -size % _HOP)).unflatten(-1, (-1, _HOP))
         spectra = torch.fft.fft(scale(torch.cat([hops[..., :-1, :], hops[..., 1:, :]], -1), window))
         powers = energy(spectra) / (_HOP * claimed)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from afdm_torch.core.accelerators import counting, frames_per_chunk
 from afdm_torch.phy.samples import energy, mean_energy, phasor
 
 # Rates are 4/N² apart, which loses 1 dB at most. At N = 256 they reach the whole band in a frame.
@@ -27,12 +28,14 @@ def strongest_sweep(samples: Tensor) -> Tensor:
     """Its rate in cycles per sample², `[..., 1]`; 0 unless it stands out beyond any steady line."""
     size = samples.shape[-1]
     reach = min(_RATES_EACH_WAY, size // 4)
-    rates = torch.arange(-reach, reach + 1).to(samples.real) * (4 / size**2)
+    rates = (counting(2 * reach + 1, samples) - reach) * (4 / size**2)
     bank = pad(chirp(-rates[:, None], size), (0, size))
     padded = pad(samples, (0, size)).reshape(-1, 1, 2 * size)
     spectra = (
         torch.fft.fft(some * bank).flatten(0, 1)
-        for some in padded.split(max(1, _CACHED_SAMPLES // bank.numel()))
+        for some in padded.split(
+            frames_per_chunk(bank, bank.numel(), _CACHED_SAMPLES) or len(padded)
+        )
     )
     peaks = torch.cat([energy(some).amax(-1) for some in spectra]).view(*samples.shape[:-1], -1)
     peak, place = peaks.max(-1, keepdim=True)
