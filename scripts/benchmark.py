@@ -27,6 +27,7 @@ from torch import Tensor
 
 import afdm_torch as afdm
 from afdm_torch.core.tensors import keep_freed_memory
+from afdm_torch.evaluation.counting import clock
 from afdm_torch.evaluation.reports.figures import COLOURS, MARKERS, save_figure
 from afdm_torch.evaluation.reports.tables import markdown_table
 
@@ -334,6 +335,42 @@ def decoder(options: argparse.Namespace) -> None:
     show_ratios({"coded over uncoded point, vamp": (times["coded"], times["uncoded"])})
 
 
+def batches(options: argparse.Namespace) -> None:
+    """One call against the batch's size, on any device."""
+    link = afdm.Link().to(options.device)
+    receivers = {
+        "cascade": afdm.Cascade(link.frame_format),
+        "learned_unfolded": afdm.load_receiver("learned_unfolded", link),
+    }
+
+    def call(name: str, observation: afdm.Observation, backward: bool = False) -> None:
+        with torch.set_grad_enabled(backward):
+            llrs = receivers[name](observation)
+            if backward:
+                llrs.sum().backward()
+        clock(link.device)  # waits for the device
+
+    rows: dict[object, dict[str, float]] = {}
+    for frames in (1, 4, 16, 256, 2048):
+        observation = draw(link, frames).observation
+        calls = {name: partial(call, name, observation) for name in receivers}
+        calls["the same with its gradient"] = partial(call, "learned_unfolded", observation, True)
+        for one in calls.values():
+            one()  # compiles the kernels
+        rows[frames] = race({name: (one, 1000) for name, one in calls.items()})
+    show(f"ms for one call on {link.device}", "frames", rows)
+    ours, theirs = (
+        receivers["learned_unfolded"].to(one)(draw(afdm.Link().to(one), 256).observation).cpu() > 0
+        for one in (link.device, "cpu")
+    )
+    assert (ours == theirs).float().mean() > 0.999, "the device and the CPU disagree"
+
+
+def launches(options: argparse.Namespace) -> None:
+    """In a process of its own, since the stand-in changes torch for good."""
+    subprocess.run([sys.executable, ROOT / "scripts/benchmark_launches.py"], check=True)
+
+
 def memory(options: argparse.Namespace) -> None:
     runs = [
         "receivers=[cascade] stop.max_frames=10000",
@@ -428,10 +465,11 @@ def checkout_at(text: str) -> Path:
 
 @torch.no_grad()
 def main() -> None:
-    comparisons = (sizes, delays, antennas, gradient, iterative, decoder)
+    comparisons = (sizes, delays, antennas, gradient, iterative, decoder, batches, launches)
     parts = {part.__name__: part for part in (tasks, profile, *comparisons, start_up, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--only", nargs="+", choices=parts)
+    parser.add_argument("--device", default="cpu", help="such as cuda, which runs only `batches`")
     parser.add_argument("--output-dir", type=Path, default=Path("runs/benchmark"))
     parser.add_argument(
         "--against",
@@ -445,9 +483,16 @@ def main() -> None:
     arguments = parser.parse_args()
     if not any(arguments.task in name for name in TASKS):
         parser.error(f"no task's name holds {arguments.task!r}: {'; '.join(TASKS)}")
+    wanted = arguments.only or (list(parts) if arguments.device == "cpu" else ["batches"])
+    if arguments.device != "cpu" and wanted != ["batches"]:
+        parser.error("the other parts time the CPU alone; leave out --device or --only")
+    try:
+        torch.zeros(1, device=arguments.device)
+    except (RuntimeError, AssertionError) as error:
+        parser.error(f"cannot use {arguments.device}: {str(error).splitlines()[0]}")
     keep_freed_memory()
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads\n")
-    for name in arguments.only:
+    for name in wanted:
         parts[name](arguments)
 
 

@@ -10,6 +10,7 @@ from afdm_torch.cli import entry
 from afdm_torch.core.tensors import keep_freed_memory
 from afdm_torch.kernels.fusion import decorator
 
+collect_ignore = ["portability/on_the_standin.py"]
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 # The suite runs in one process for each core.

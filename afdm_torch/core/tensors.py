@@ -23,17 +23,17 @@ P = ParamSpec("P")
 _REAL_TYPES = {torch.complex64: torch.float32, torch.complex128: torch.float64}
 
 
-def field_names(kind: type) -> tuple[str, ...]:
-    """The arguments that build a dataclass; none for another class."""
-    return _init_fields(kind) if torch.compiler.is_compiling() else _known_fields(kind)
-
-
-def _init_fields(kind: type) -> tuple[str, ...]:
+def _init_fields(kind: Any) -> tuple[str, ...]:
     fields = dataclasses.fields(kind) if hasattr(kind, "__dataclass_fields__") else ()
     return tuple(field.name for field in fields if field.init)
 
 
-_known_fields: Callable[[type], tuple[str, ...]] = functools.lru_cache(maxsize=1024)(_init_fields)
+field_names: Callable[[type], tuple[str, ...]] = functools.lru_cache(maxsize=1024)(_init_fields)
+"""The arguments that build a dataclass; none for another class."""
+
+
+def _fields_of(value: object) -> tuple[str, ...]:
+    return _init_fields(value) if torch.compiler.is_compiling() else field_names(type(value))
 
 
 def map_tensors(function: Callable[[Tensor], Tensor], value: T) -> T:
@@ -43,7 +43,7 @@ def map_tensors(function: Callable[[Tensor], Tensor], value: T) -> T:
         mapped = function(value)
     elif isinstance(value, tuple):
         mapped = tuple(map_tensors(function, item) for item in value)
-    elif not isinstance(value, nn.Module) and (names := field_names(type(value))):
+    elif not isinstance(value, nn.Module) and (names := _fields_of(value)):
         fields = {name: map_tensors(function, getattr(value, name)) for name in names}
         mapped = type(value)(**fields)
     return mapped

@@ -160,10 +160,11 @@ def _allow_for_corrections(
     stored: dict[str, Any], fingerprints: dict[str, Fingerprint], frame_format: FrameFormat
 ) -> None:
     """Two receivers have been corrected since version 2. Counts that this left alone go on."""
+    fades = stored["identity"].get("channel", {}).get("name") == "DoublySelectiveChannel"
     for name, description in stored["receivers"].items():
         snrs = [point["snr_db"] for point in stored["points"] if point["receiver"] == name]
         is_untouched = min(snrs, default=math.inf) > lowest_tuned_snr_db(frame_format) - 0.01
-        if description["class"] == "FrontEndEM" and is_untouched:
+        if description["class"] == "FrontEndEM" and is_untouched and fades:
             fingerprints.pop(name, None)
         elif description["class"] == "BlindEM":
             fingerprints[name] = [1e9]  # which matches none

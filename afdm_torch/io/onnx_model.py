@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import operator
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -37,9 +38,10 @@ def write_onnx(
     free = tuple({0: torch.export.Dim.DYNAMIC} for _ in examples)
     real = _InRealNumbers(program.run_decompositions().module(check_guards=False))
     real(*examples)  # which names any operator that is lacking
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)  # It lists torchvision's operators.
     try:
         model = torch.onnx.export(
-            real.eval(),
+            real,
             examples,
             input_names=list(inputs),
             output_names=["llrs"],
@@ -57,10 +59,10 @@ def write_onnx(
 class _InRealNumbers(nn.Module):
     def __init__(self, graph: nn.Module) -> None:
         super().__init__()
-        self.graph = graph
+        self.program, self.training = graph, False
 
     def forward(self, *inputs: Tensor) -> Tensor:
-        return _Interpreter(self.graph).run(*inputs)
+        return _Interpreter(self.program).run(*inputs)
 
 
 class _Interpreter(fx.Interpreter):

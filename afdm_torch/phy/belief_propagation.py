@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from afdm_torch.core.accelerators import has_double, resident
 from afdm_torch.kernels.fallback import falling_back, is_transformed
 from afdm_torch.kernels.fusion.decorator import may_fuse
 
@@ -45,7 +46,10 @@ class TannerGraph:
 
     def propagate_in_torch(self, priors: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
         """The same on any device, and with a gradient."""
-        layers = [layer.to(priors.device) for layer in self.layers]
+        if not has_double(priors.device):
+            posteriors, is_valid = self.propagate(priors.cpu(), iterations)
+            return posteriors.to(priors.device), is_valid.to(priors.device)
+        layers = [resident(layer, priors.device) for layer in self.layers]
         # As ln P(0)/P(1), for which the tanh rule has no signs, and with the words last.
         beliefs = posteriors = -priors.double().T.contiguous()
         messages = [beliefs.new_zeros(()) for _ in layers]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -90,6 +91,10 @@ class Receiver(FullPrecisionModule, Rebuildable):
             )
         check_antennas(self, frame_format.antennas)
         self.frame_format = frame_format
+        # These are measured when first used, which torch's compiler could not follow.
+        with suppress(InputError, AttributeError):
+            _ = frame_format.waveform.spreads_symbols
+            _ = frame_format.pilots and self.estimator_for_pilots
 
     def __call__(self, observation: Observation) -> Tensor:
         return super().__call__(observation)
@@ -165,7 +170,7 @@ class Receiver(FullPrecisionModule, Rebuildable):
 
     @computed_once
     def estimator_for_pilots(self) -> ChannelEstimator:
-        """The frame format's `ChannelEstimator`, built when it is first used."""
+        """The frame format's `ChannelEstimator`."""
         return ChannelEstimator(self.frame_format)
 
 

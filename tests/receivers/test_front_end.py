@@ -245,3 +245,9 @@ def test_the_genie_and_the_blind_receivers_serve_a_file(tmp_path):
         return [point.bit_errors for point in a.evaluate(source, receivers, 20, stop=stop).points]
 
     assert errors(file) == errors(link)
+
+
+def test_front_end_em_does_not_run_off_where_both_images_coincide():
+    radios, flaws = a.Radios.random(), [a.RappAmplifier(5, 2), a.PhaseNoise(0.01)]
+    link = a.Link(a.AFDM(256), "16qam", a.AWGNChannel(), radios, impairments=flaws)
+    assert ber(a.FrontEndEM(link.frame_format), frames_of(link, 16, 17)) < 0.01

@@ -52,6 +52,8 @@ class Fit:
     """And after it."""
     unexplained: Tensor
     """The power that the linear step leaves."""
+    gram: Tensor
+    """The mean products of the sensitivities, whose diagonal is `strength`."""
 
 
 class BlindFrontEnd(FrontEndReceiver):
@@ -238,6 +240,7 @@ class BlindFrontEnd(FrontEndReceiver):
             residual=power,
             remaining=(power - explained).clamp_min(0.01 * power),
             unexplained=unexplained,
+            gram=gram,
         )
 
 

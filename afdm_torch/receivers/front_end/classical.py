@@ -17,7 +17,7 @@ from afdm_torch.phy.samples import mean_energy
 from afdm_torch.receivers.front_end.blind import CALIBRATED, BlindFrontEnd, Fit
 from afdm_torch.receivers.front_end.chain import Chain
 from afdm_torch.receivers.front_end.controls import Controls, knob_changes
-from afdm_torch.receivers.front_end.devices import told_chain
+from afdm_torch.receivers.front_end.devices import GROUPS, told_chain
 from afdm_torch.receivers.front_end.loop import FrontEndReceiver, Iteration, State
 from afdm_torch.receivers.front_end.schedules import firmer_priors, scheduled, tuned_schedule
 from afdm_torch.receivers.suppression.base import Suppressor
@@ -35,6 +35,9 @@ _WITH_DECODER = {
 }
 # Likewise with several receive antennas, where the tuned steps overshoot.
 _WITH_BRANCHES = {"step": -0.25}
+# And without fading, where both mixers' images coincide and their difference would run off.
+_WITH_LIKE_IMAGES = {"step.tx_image": -1.0, "momentum.tx_image": -2.0, "precision.tx_image": 2.0}
+_LIKENESS_FROM, _LIKENESS_TO = 0.6, 0.75
 
 
 class FrontEndEM(BlindFrontEnd):
@@ -82,7 +85,17 @@ class FrontEndEM(BlindFrontEnd):
             settings = settings + knob_changes(_WITH_DECODER, settings)
         if self.branches.count > 1:
             settings = settings + knob_changes(_WITH_BRANCHES, settings)
+        if fit is not None:
+            settings = settings + self._likeness(fit) * knob_changes(_WITH_LIKE_IMAGES, settings)
         return settings + firmer_priors(self.frame_format, state.thermal), state.memory
+
+    def _likeness(self, fit: Fit) -> Tensor:
+        """From 0 to 1, as the squared correlation of the two mixers' images nears 1."""
+        members = self.membership.to(fit.strength)
+        tx, rx = (members[GROUPS.index(f"{end}_image")] for end in ("tx", "rx"))
+        powers = (fit.strength @ tx) * (fit.strength @ rx)
+        squared = 2 * (fit.gram.square() @ rx @ tx) / powers.clamp_min(1e-30)
+        return ((squared[:, None] - _LIKENESS_FROM) / (_LIKENESS_TO - _LIKENESS_FROM)).clamp(0, 1)
 
 
 def _note_calibration(receiver: FrontEndEM, _: object) -> None:

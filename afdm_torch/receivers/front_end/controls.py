@@ -89,5 +89,6 @@ def _positive(settings: Tensor) -> Tensor:
 
 
 def knob_changes(changes: Mapping[str, float], like: Tensor) -> Tensor:
-    """Settings that are 0 but for the named knobs, in all of their groups."""
-    return numbers(tuple(changes.get(name.split(".")[0], 0.0) for name in NAMES), like)
+    """Settings that are 0 but for the named knobs: in one group, or in all."""
+    found = (changes.get(name, changes.get(name.split(".")[0], 0.0)) for name in NAMES)
+    return numbers(tuple(found), like)
