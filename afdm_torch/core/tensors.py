@@ -95,7 +95,7 @@ def constant(build: Callable[P, T]) -> Callable[P, T]:
     def table(*arguments: P.args, **keywords: P.kwargs) -> T:
         # A tracer's tensors have no values, and must not get into the cache.
         is_traced = torch.compiler.is_compiling()
-        return build(*arguments, **keywords) if is_traced else cached(*arguments, **keywords)
+        return build(*arguments, **keywords) if is_traced else cached(*arguments, **keywords)  # type: ignore[arg-type]
 
     return table
 

@@ -150,7 +150,7 @@ def _in_memory(direct: Tensor, *others: Any) -> tuple[Tensor, Tensor]:
     step = frames_per_chunk(direct, entries_per_frame(Band.of(direct)), _PROBE_SAMPLES)
     if step is None or step >= len(direct):
         return reduced_solve(direct, *others)
-    parts = (slice_frames((direct, *others), at, step) for at in range(0, len(direct), step))
+    parts: Any = (slice_frames((direct, *others), at, step) for at in range(0, len(direct), step))
     solutions, traces = map(torch.cat, zip(*(reduced_solve(*part) for part in parts), strict=True))
     return solutions, traces
 

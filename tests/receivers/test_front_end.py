@@ -156,7 +156,8 @@ def test_sweeps_undo_a_mixer_with_filters():
     )
 
 
-def test_untrained_the_learned_receiver_equals_the_classical_one():
+def test_untrained_the_learned_receiver_equals_the_classical_one(monkeypatch):
+    monkeypatch.setattr("afdm_torch.receivers.front_end.classical._WITH_LIKE_IMAGES", {})
     link = cheap(a.AFDM(64))
     seen = frames_of(link, 8, 24).observation
     learned = a.LearnedFrontEnd(link.frame_format).eval()
