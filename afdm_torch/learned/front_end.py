@@ -33,7 +33,7 @@ class LearnedFrontEnd(BlindFrontEnd):
     """`FrontEndEM`, with its knobs set for each frame and layer by a recurrent network.
 
     The network reads frame averages, so its weights depend on neither N nor the waveform, and all
-    layers share them. Untrained, it equals `FrontEndEM` at the SNRs which that is tuned for. The
+    layers share them. Untrained, it equals `FrontEndEM` in fading, at its tuned SNRs. The
     mean and spread of the hardware are parameters too, which fine-tuning fits to one pair of
     radios. In training mode it is told a wrong noise variance for half of the frames.
 
