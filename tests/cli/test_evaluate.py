@@ -116,7 +116,7 @@ def test_a_run_with_untrained_and_calibrated_receivers_resumes(command):
 
 
 def test_default_receivers_that_cannot_serve_are_left_out(command):
-    printed = command("afdm-eval modulation=64qam snr_db=10 stop.max_frames=16 output_dir=out")
+    printed = command("afdm-eval modulation=8psk snr_db=10 stop.max_frames=16 output_dir=out")
     assert "left out learned_unfolded" in printed
     assert len(counts("out")) == 5
 

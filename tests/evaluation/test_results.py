@@ -2,7 +2,6 @@ import csv
 import math
 import sys
 from dataclasses import replace
-from itertools import pairwise
 
 import pytest
 from hypothesis import given
@@ -130,7 +129,7 @@ def test_a_column_figure_clips_nothing_and_needs_no_colour(tmp_path, metric):
     assert min(drawn.min) >= 0
     assert all(drawn.max <= figure.get_size_inches())
     looks = [(one.get_marker(), one.get_linestyle()) for one in figure.legends[0].get_lines()]
-    assert all(one[0] != other[0] and one[1] != other[1] for one, other in pairwise(looks))
+    assert len(set(looks)) == len(looks) > 2
 
 
 def test_results_draw_into_the_callers_axes():

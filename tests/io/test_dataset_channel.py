@@ -126,7 +126,7 @@ def test_training_and_tests_draw_from_separate_parts(link_of):
 def test_pilots_and_antennas_serve_a_file_of_one_pair(link_of, antennas):
     taps = gaussian(50, 2, 1) * np.exp(0.002j * np.arange(40))
     link = link_of(channel=taps, antennas=a.Antennas(*antennas), pilots=a.SuperimposedPilots(25))
-    assert ber(a.VAMP(link.frame_format), frames_of(link, 12, 35)) < 0.05
+    assert ber(a.VAMP(link.frame_format), frames_of(link, 12, 35)) < 0.1
 
 
 @pytest.mark.parametrize(

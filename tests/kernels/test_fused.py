@@ -196,7 +196,8 @@ def normalised(values, others):
     return torch.tanh(values * others) * values.square().mean(-1, keepdim=True).rsqrt()
 
 
-def test_which_batches_are_fused():
+def test_which_batches_are_fused(monkeypatch):
+    monkeypatch.setattr("afdm_torch.kernels.fusion.decorator.FEWEST_IN_A_RECEIVER", 1)
     values = torch.randn(FRAMES, 16, requires_grad=True)
     few = values[:3]
     assert is_kernel(normalised(values, values))

@@ -118,7 +118,7 @@ class Referee:
             return results
 
         ours = with_gradients(lambda inputs: formula(inputs, frames), tensors)
-        single, doubles = with_gradients(plain, tensors), cast(tensors, torch.float64)
+        single, doubles = with_gradients(plain, tensors), cast(tuple(tensors), torch.float64)
         exact = with_gradients(plain, doubles)
         with RandomRounding():
             near = [with_gradients(plain, list(map(nudged, doubles))) for _ in range(3)]

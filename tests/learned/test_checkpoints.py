@@ -81,8 +81,8 @@ def test_learned_unfolded_is_within_1_db_of_vamp_at_the_ranges_corners(sign):
 
 def test_another_constellation_is_refused_and_another_range_warned_of():
     for name in ("learned_unfolded", SHIPPED):
-        with pytest.raises(InputError, match="cannot serve 64qam"):
-            load_receiver(name, Link(modulation="64qam"))
+        with pytest.raises(InputError, match="cannot serve 256qam"):
+            load_receiver(name, Link(modulation="256qam"))
     with pytest.warns(UserWarning, match="Rx imbalance is not among"):
         load_receiver(SHIPPED, Link(radios=Radios(rx=Mixer(2.5, 0))))
     link = Link()
