@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: install demo test lint wheel-check api-docs
+.PHONY: install demo test lint wheel-check docs api-docs
 
 install: .venv/.installed
 
@@ -34,5 +34,7 @@ wheel-check: .venv/.development
 	$(BIN)/python -m build --outdir dist .
 	scripts/check_install.sh "$$(ls -t "$$PWD"/dist/*.whl | head -n 1)"
 
-api-docs: .venv/.development
-	$(BIN)/python scripts/api_docs.py
+docs api-docs: .venv/.development
+	PATH="$$PWD/$(BIN):$$PATH" $(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env \
+		--conf-dir docs --doctree-dir docs/_build/doctrees . docs/_build/html
+	@echo "Open docs/_build/html/index.html"

@@ -2,7 +2,7 @@
 
 A table lies between `<!-- measured NAME -->` and `<!-- end -->`. It comes from the last `sh` block
 ahead of it, run from the project's folder. `<!-- measured NAME without PATTERN -->` leaves out the
-columns whose titles match, since a figure stands in one place only.
+columns whose titles match, and a table whose first title does.
 """
 
 import argparse
@@ -22,9 +22,10 @@ TABLE = re.compile(r"(?:^\|.*\n)+", re.MULTILINE)
 
 def trimmed(table: str, without: str) -> str:
     rows = [[cell.strip() for cell in row.strip("|").split("|")] for row in table.splitlines()]
-    rows[1] = ["---"] * len(rows[0])
     kept = [at for at, title in enumerate(rows[0]) if not re.search(without, title)]
-    return "".join(f"| {' | '.join(row[at] for at in kept)} |\n" for row in rows) * (len(kept) > 1)
+    lines = [f"| {' | '.join(row[at] for at in kept)} |\n" for row in rows]
+    lines[1] = "|---" * len(kept) + "|\n"
+    return "".join(lines) if len(kept) > 1 and 0 in kept else ""
 
 
 def measured(commands: str, without: str) -> str:

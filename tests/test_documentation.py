@@ -1,6 +1,4 @@
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import nbformat
@@ -19,14 +17,6 @@ def test_the_notebook_tour_runs(tmp_path):
     table, plot = (cell.outputs[-1] for cell in notebook.cells[-2:])
     assert "| learned_unfolded |" in table.text
     assert "image/png" in plot.data
-
-
-def test_the_api_reference_covers_every_public_name(tmp_path):
-    subprocess.run([sys.executable, ROOT / "scripts/api_docs.py", tmp_path], check=True)
-    page = (tmp_path / "afdm_torch.html").read_text()
-    for name in afdm_torch.__all__:
-        assert f'id="{name}"' in page
-        assert getattr(afdm_torch, name).__doc__
 
 
 def test_links_between_pages_resolve():
@@ -61,6 +51,15 @@ def test_the_python_of_the_training_page_runs(tmp_path, monkeypatch):
         exec(listing, {"__name__": "__main__"})
     for path in ("runs/hinge/best.ckpt", "runs/own/mine.ckpt"):
         assert afdm_torch.load_receiver(path, afdm_torch.Link()).mismatch.abs().min() > 0
+
+
+def test_the_tutorials_compensator_lies_between_mmse_and_the_cascade(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page, names = (ROOT / "docs/tutorials/compensator.md").read_text(), {"__name__": "__main__"}
+    for listing in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+        exec(listing, names)
+    mmse, mine, cascade = (names["results"][name, 20].ber for name in ("mmse", "mine", "cascade"))
+    assert mmse / 2 > mine > cascade
 
 
 def test_the_configuration_page_names_every_key_and_option():

@@ -117,6 +117,9 @@ def compare(
     typed = {check_choice("--receivers", name, known) for name in receivers or []}
     chosen = [name for name, label in called.items() if not typed or typed & {name, label}]
     keys = differing_keys([run.settings for run in runs], _INCIDENTAL, x)
+    levels = [snr for run in runs for snr in {point.snr_db for point in run.results.points}]
+    if against_snr and len(set(levels)) == len(levels):  # Recordings at several levels are a curve.
+        keys = [key for key in keys if key != "data"]
     tied = [] if against_snr else [key for key in keys if _is_tied(runs, key, x)]
     variants = _variant_labels(runs, [key for key in keys if key not in tied], x, against_snr)
     values = [] if against_snr else [run.settings[x] for run in runs]
