@@ -12,7 +12,15 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """A value or file that cannot be used. `key` names the argument or config key at fault."""
+    """A value or file that cannot be used.
+
+    Args:
+        reason: What is wrong with it.
+        key: The argument or config key at fault.
+
+    >>> print(InputError("must be even", "size"))
+    size: must be even
+    """
 
     def __init__(self, reason: str, key: str | None = None) -> None:
         super().__init__(reason, key)

@@ -41,10 +41,20 @@ def check_seed(seed: object) -> int:
 def seeded_generator(
     seed: int, purpose: str = "test", snr_db: float | None = None, index: int = 0, rank: int = 0
 ) -> torch.Generator:
-    """Return the CPU generator of one batch: a hash of all five arguments.
+    """The random generator of one batch, seeded by a hash of all five arguments.
 
     `manual_seed` keeps 32 bits, so long runs would share batches by chance, between training and
     test too. The hash fills the generator's whole state instead.
+
+    Args:
+        seed: The run's seed, of up to 64 bits.
+        purpose: What the batch is for, such as `test` or `train`.
+        snr_db: The batch's Es/N0 in dB, if it has one.
+        index: The batch's number.
+        rank: The process that draws it, in distributed training.
+
+    Returns:
+        A generator on the CPU.
 
     >>> first, second = seeded_generator(1), seeded_generator(1 + 2**32)
     >>> torch.equal(torch.rand(4, generator=first), torch.rand(4, generator=second))
