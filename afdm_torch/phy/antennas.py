@@ -26,11 +26,14 @@ _CORRELATIONS = {"low": (0.0, 0.0), "medium": (0.3, 0.9), "high": (0.9, 0.9)}
 
 @dataclass(frozen=True)
 class Antennas:
-    """`tx` antennas, each with a stream of its own and 1/`tx` of the power, and `rx` antennas.
+    """The antennas of a MIMO link, with spatial multiplexing.
 
-    `correlation` is that between the two outermost antennas of an end: one number for both ends, a
-    pair [Tx, Rx], or 3GPP's `low`, `medium` or `high` for a downlink. Unless `shared_oscillator`,
-    each antenna draws its own carrier offset and phase noise.
+    Args:
+        tx: How many send, each with a stream of its own and 1/`tx` of the power.
+        rx: How many receive; no fewer than `tx`.
+        correlation: That between the two outermost antennas of an end. One number for both ends, a
+            pair [Tx, Rx], or 3GPP's `low`, `medium` or `high` for a downlink.
+        shared_oscillator: If false, each antenna draws its own CFO and phase noise.
 
     >>> Antennas(2, 4, "medium").correlations
     (0.3, 0.9)
@@ -56,7 +59,7 @@ class Antennas:
 
     @property
     def correlations(self) -> tuple[float, ...]:
-        """As a number for each end."""
+        """The correlation as a number for each end, Tx first."""
         given = self.correlation
         if isinstance(given, str):
             return _CORRELATIONS[given]

@@ -22,14 +22,20 @@ _SURE = 16.0
 
 @dataclass(frozen=True)
 class Decoding:
-    """What a decoder makes of each word."""
+    """What a decoder makes of each word.
+
+    Args:
+        message: The message bits, uint8 `[..., k]`.
+        llrs: The posterior ln P(1)/P(0) of the code bits in the order sent, `[..., n]`, finite.
+        is_valid: Whether all checks hold, bool `[...]`. They do not if a word's LLRs are all 0.
+
+    >>> LDPC().soft_decode(torch.zeros(128), bits_per_symbol=2).is_valid
+    tensor(False)
+    """
 
     message: Tensor
-    """The message bits, uint8 `[..., k]`."""
     llrs: Tensor
-    """The posterior ln P(1)/P(0) of the code bits in the order sent, `[..., n]`, finite."""
     is_valid: Tensor
-    """Whether all checks hold, bool `[...]`. They do not for a word whose LLRs are all 0."""
 
 
 class Code(ABC):
@@ -37,6 +43,9 @@ class Code(ABC):
 
     A subclass implements `message_length`, `encode` and `soft_decode`, or `decode` in its place if
     it has no soft output. Evaluation calls them from several threads at once.
+
+    >>> isinstance(LDPC(), Code), LDPC().summary(128)
+    (True, '5G LDPC (128, 64)')
     """
 
     frames_per_word = 1
@@ -44,7 +53,7 @@ class Code(ABC):
 
     @abstractmethod
     def message_length(self, codeword_length: int) -> int:
-        """The message bits in a codeword."""
+        """k, the message bits in a word of `codeword_length` bits."""
 
     @abstractmethod
     def encode(self, message: Tensor, codeword_length: int, bits_per_symbol: int) -> Tensor:
@@ -60,7 +69,7 @@ class Code(ABC):
         raise InputError(f"{type(self).__name__} has no soft output: it must implement soft_decode")
 
     def decode(self, llrs: Tensor, bits_per_symbol: int) -> Tensor:
-        """Return the message bits, uint8 `[..., k]`."""
+        """Decode `[..., n]` LLRs to the message bits, uint8 `[..., k]`."""
         with torch.no_grad():
             return self.soft_decode(llrs, bits_per_symbol).message
 
@@ -69,13 +78,21 @@ class Code(ABC):
         return {"name": type(self).__name__} | settings_of(self)
 
     def summary(self, codeword_length: int) -> str:
-        """The name and (n, k), for a caption."""
+        """The name and (n, k) for words of `codeword_length` bits, for a caption."""
         return f"{type(self).__name__} ({codeword_length}, {self.message_length(codeword_length)})"
 
 
 @dataclass(frozen=True)
 class LDPC(Code):
-    """One 5G LDPC codeword in each frame, decoded by layered belief propagation."""
+    """One 5G LDPC codeword in each frame, decoded by layered belief propagation.
+
+    Args:
+        rate: The code rate k/n, from 0.2 to 0.95.
+        iterations: The most that the decoder takes.
+
+    >>> LDPC(rate=0.75).message_length(1024)
+    768
+    """
 
     rate: float = 0.5
     iterations: int = 20
@@ -85,7 +102,7 @@ class LDPC(Code):
         check_integer("iterations", self.iterations, 1, _MOST_ITERATIONS)
 
     def message_length(self, codeword_length: int) -> int:
-        """The message bits in a codeword."""
+        """k, the message bits in a word of `codeword_length` bits."""
         return round(self.rate * codeword_length)
 
     def encode(self, message: Tensor, codeword_length: int, bits_per_symbol: int) -> Tensor:

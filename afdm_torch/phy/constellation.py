@@ -26,20 +26,35 @@ _GRAY_8PSK = (0, 1, 3, 2, 7, 6, 4, 5)
 
 @dataclass(frozen=True)
 class Gaussian:
-    """A Gaussian belief about symbols, or an unbiased estimate of them with its error variance."""
+    """A Gaussian belief about symbols, or an unbiased estimate of them with its error variance.
+
+    Args:
+        mean: Complex, `[..., N]`.
+        variance: The error's mean power, `[..., N]`, or `[..., 1]` when the frame shares one.
+
+    >>> Constellation("bpsk").llrs(Gaussian(torch.tensor([-1 + 0j]), torch.tensor([0.5])))
+    tensor([8.])
+    """
 
     mean: Tensor
-    """`[..., N]`."""
     variance: Tensor
-    """E|error|², `[..., N]`, or `[..., 1]` when the frame shares one."""
 
 
 class Constellation(FullPrecisionModule):
-    """Points of unit mean energy, by name or of your own.
+    r"""Points of unit mean energy, by name or of your own, with an exact soft demapper.
 
-    Named QAM is Gray, with the labels of 3GPP TS 38.211; BPSK is real, ±1. `points` are any 2^m
-    complex numbers or (I, Q) pairs. Each is labelled by its index, first bit highest, and all are
-    scaled together to unit energy. With `trainable`, or given as a `Parameter`, they can learn.
+    Named QAM is Gray, with the labels of 3GPP TS 38.211; BPSK is real, ±1. For an estimate of
+    variance σ², the LLR of bit i is
+
+    .. math::
+        \ln \frac{\sum_{x : b_i = 1} e^{-|\hat{x} - x|^2 / \sigma^2}}
+        {\sum_{x : b_i = 0} e^{-|\hat{x} - x|^2 / \sigma^2}}
+
+    Args:
+        name: `bpsk`, `qpsk`, `8psk`, `16qam`, `64qam` or `256qam`; or a name for `points`.
+        points: Any 2^m complex numbers or (I, Q) pairs. Each is labelled by its index, first bit
+            highest, and all are scaled together to unit energy.
+        trainable: Whether the points learn. Those given as a `Parameter` always can.
 
     >>> Constellation("QPSK").map(torch.tensor([0, 1, 1, 1])) * 2**0.5
     tensor([ 1.0000-1.0000j, -1.0000-1.0000j])
@@ -50,6 +65,7 @@ class Constellation(FullPrecisionModule):
     name: str
     """As given; `custom` for points without a name of their own."""
     bits_per_symbol: int
+    """m, for 2^m points."""
     axes: int
     """1 if the points are real, else 2."""
     coordinates: Tensor | None
@@ -115,15 +131,15 @@ class Constellation(FullPrecisionModule):
         return _from_axes(self.demapper().map(bits, real_type(dtype)))
 
     def llrs(self, estimate: Gaussian) -> Tensor:
-        """Return ln P(1)/P(0) for each bit, `[..., N·bits_per_symbol]`."""
+        """The LLRs, ln P(1)/P(0), `[..., N·bits_per_symbol]`, of an estimate `[..., N]`."""
         return self.demapper(estimate.mean).llrs(*_to_axes(estimate, self.axes))
 
     def denoise(self, estimate: Gaussian) -> Gaussian:
-        """Return the posterior mean and variance of each symbol."""
+        """The posterior mean and variance of each symbol, given an unbiased estimate `[..., N]`."""
         return _posterior(self.demapper(estimate.mean), estimate)
 
     def soft_symbols(self, llrs: Tensor) -> Gaussian:
-        """Return the mean and variance of symbols whose bits are independent with these LLRs."""
+        """Each symbol's mean and variance, from independent LLRs `[..., N·bits_per_symbol]`."""
         return _join(*self.demapper(llrs).moments(llrs))
 
     def demapper(self, like: Tensor | None = None) -> Grid | Table:

@@ -25,6 +25,14 @@ class FrameFormat(FullPrecisionModule, Supplied):
     Its methods work on whole frames of N symbols, of which only the data carry bits. Unless both
     counts of `antennas` are 1, symbols are `[..., Tx, N]`, and the streams' bits lie in a row.
 
+    Args:
+        waveform: The transform and its prefix.
+        constellation: What the data bits are mapped to.
+        pilots: Their layout, as `Pilots.layout` gives it.
+        antennas: How many send, and how many receive.
+        code: The channel code.
+        prefix_length: In samples.
+
     >>> from afdm_torch import OFDM
     >>> FrameFormat(OFDM(8), Constellation("16qam")).bits_per_frame
     32
@@ -73,16 +81,16 @@ class FrameFormat(FullPrecisionModule, Supplied):
         return self.data(self._shifted(symbols, -1))
 
     def superimposed(self, estimate: Gaussian) -> Gaussian:
-        """Put superimposed pilots back on an estimate from samples that were freed of pilots."""
+        """Put superimposed pilots back on an estimate `[..., N]` from samples freed of pilots."""
         return Gaussian(self._shifted(estimate.mean, 1), estimate.variance)
 
     def llrs(self, estimate: Gaussian) -> Tensor:
-        """Return the LLRs of the data bits from an unbiased estimate of the frame."""
+        """The LLRs, `[..., bits_per_frame]`, from an unbiased estimate of the frame, `[..., N]`."""
         llrs = self.constellation.llrs(self._data_estimate(estimate))
         return llrs.flatten(-2) if self._streams else llrs
 
     def denoise(self, estimate: Gaussian) -> Gaussian:
-        """Return the posterior of each symbol, given an unbiased estimate of the frame."""
+        """The posterior of each symbol, given an unbiased estimate of the frame, `[..., N]`."""
         posterior = self.constellation.denoise(
             Gaussian(self._shifted(estimate.mean, -1), estimate.variance)
         )
@@ -93,7 +101,7 @@ class FrameFormat(FullPrecisionModule, Supplied):
         return _only_data(posterior, is_data, self.pilots.symbols_like(posterior.mean))
 
     def soft_symbols(self, llrs: Tensor) -> Gaussian:
-        """Return the mean and variance of each symbol, given the LLRs of the data bits."""
+        """The mean and variance of each symbol, `[..., N]`, from LLRs `[..., bits_per_frame]`."""
         return self._with_pilots(self.constellation.soft_symbols(self._by_stream(llrs)))
 
     def prior(self, like: Tensor) -> Gaussian:

@@ -18,10 +18,14 @@ _MOST_FRAMES = 64
 
 
 class Interleaved(Code):
-    """One word of `code`, `frames` times as long, whose symbols go to that many frames in turn.
+    """One long codeword, whose symbols go to several frames in turn.
 
     Each frame has a channel of its own, so the word outlasts a fade. The frames are consecutive
     ones of a flat batch, and any that are left over share a shorter word.
+
+    Args:
+        code: The code, whose word becomes `frames` times as long.
+        frames: How many a word spans, up to 64.
 
     >>> from afdm_torch import LDPC
     >>> Interleaved(LDPC(0.5), frames=4).summary(128)
@@ -35,7 +39,7 @@ class Interleaved(Code):
             raise InputError("is interleaved already", "code")
 
     def message_length(self, codeword_length: int) -> int:
-        """Of each frame. What does not divide among the frames is filled with zeros."""
+        """The message bits of each frame. What does not divide among them is filled with zeros."""
         frames = self.frames_per_word
         return self.code.message_length(frames * codeword_length) // frames
 

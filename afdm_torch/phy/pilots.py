@@ -62,10 +62,15 @@ class PilotLayout:
 
 @dataclass(frozen=True)
 class Pilots:
-    """Send guarded pilots in each frame, and tell no receiver the channel.
+    """Guarded pilots in each frame. Receivers then get no CSI, and estimate the channel.
 
-    `energy_db` is the energy of all pilots over that of one data symbol. By default they get
-    the energy of the symbols that pilots and guards displace, so a frame's energy stays N.
+    Args:
+        energy_db: The energy of all pilots over that of one data symbol, in dB. By default they get
+            that of the symbols that pilots and guards displace, so a frame's energy stays N.
+
+    >>> from afdm_torch import Link
+    >>> Link(pilots=Pilots()).frame_format.data_symbols  # of 64
+    23
     """
 
     energy_db: float | None = None
@@ -77,7 +82,10 @@ class Pilots:
     def layout(
         self, waveform: Waveform, channel: ChannelStatistics, streams: int = 1
     ) -> PilotLayout:
-        """Each further stream sends the first one's pilots later, by the channel's length."""
+        """Place the pilots for a channel's delays and Doppler, and for `streams` antennas.
+
+        Each further stream sends the first one's pilots later, by the channel's length.
+        """
         bins = guarded_doppler_bins(channel.max_doppler)
         is_pilot, is_data = _pattern(waveform, channel.max_delay, bins)
         shapes = is_pilot.to(torch.complex128)
@@ -107,11 +115,13 @@ class Pilots:
 
 @dataclass(frozen=True)
 class SuperimposedPilots(Pilots):
-    """Add pilots on top of the data, with no guards, so that all N symbols carry bits.
+    """Pilots on top of the data, with no guards, so that all N symbols carry bits.
 
-    `pattern` has a real or complex value for each symbol, `[N]` or `[Tx, N]`, at any scale. By
-    default the pilots are those of the waveform's `pilot_pattern`. Together they get the energy
-    of 6.5·√N data symbols, unless `energy_db` sets it.
+    Args:
+        energy_db: The energy of all pilots over that of one data symbol, in dB. By default they get
+            that of 6.5·√N data symbols.
+        pattern: A real or complex value for each symbol, `[N]` or `[Tx, N]`, at any scale. By
+            default the pilots are those of the waveform's `pilot_pattern`.
 
     >>> from afdm_torch import Link
     >>> Link(pilots=SuperimposedPilots()).frame_format.bits_per_frame
@@ -123,7 +133,7 @@ class SuperimposedPilots(Pilots):
     def layout(
         self, waveform: Waveform, channel: ChannelStatistics, streams: int = 1
     ) -> PilotLayout:
-        """Each stream has a pattern of its own."""
+        """As `Pilots.layout`. Each stream has a pattern of its own."""
         bins = guarded_doppler_bins(channel.max_doppler)
         if self.pattern is not None:
             shapes = _checked_pattern(self.pattern, (streams, waveform.size)[streams == 1 :])

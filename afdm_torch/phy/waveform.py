@@ -24,10 +24,21 @@ _UNITARY_TOLERANCE = 2e-3
 
 
 class Waveform(FullPrecisionModule):
-    """A unitary transform A between N symbols and N samples, with its prefix.
+    r"""A unitary transform A between N symbols and N samples, with its prefix.
+
+    .. math::
+        s = A^H x, \quad y = A r
 
     A subclass implements `modulate` and `demodulate`, on `[..., N]`. The other methods have
     general defaults, which it may replace with closed forms.
+
+    Args:
+        size: N, the symbols in a frame.
+
+    >>> class SingleCarrier(Waveform):
+    ...     modulate = demodulate = staticmethod(torch.clone)
+    >>> SingleCarrier(4).add_prefix(torch.arange(4), 2)
+    tensor([2, 3, 0, 1, 2, 3])
     """
 
     name = "waveform"
@@ -43,11 +54,11 @@ class Waveform(FullPrecisionModule):
         self.size = check_integer("size", size, 1, MAX_SIZE)
 
     def modulate(self, symbols: Tensor) -> Tensor:
-        """s = Aᴴx, `[..., N]`."""
+        """The samples s = Aᴴx of symbols x, both `[..., N]`."""
         raise NotImplementedError(f"{type(self).__name__} must implement modulate")
 
     def demodulate(self, samples: Tensor) -> Tensor:
-        """y = Ar, `[..., N]`."""
+        """The symbols y = Ar of samples r, both `[..., N]`."""
         raise NotImplementedError(f"{type(self).__name__} must implement demodulate")
 
     def forward(self, symbols: Tensor) -> Tensor:
@@ -76,7 +87,12 @@ class Waveform(FullPrecisionModule):
         return {"name": self.name} | settings
 
     def fitted_to(self, max_delay: int, max_doppler: float) -> Waveform:
-        """This waveform with whatever it derives from a link's channel."""
+        """This waveform with whatever it derives from a link's channel.
+
+        Args:
+            max_delay: The channel's last tap, in samples.
+            max_doppler: Its largest Doppler shift, in subcarrier spacings.
+        """
         return self
 
     @computed_once
@@ -93,7 +109,7 @@ class Waveform(FullPrecisionModule):
         return bool(energy(overlap).max() < 0.25)
 
     def mirror(self, powers: Tensor) -> Tensor:
-        """The power that the conjugate signal puts on each symbol, from symbols with `powers`."""
+        """The power that the conjugate signal puts on each symbol, from `powers`, `[..., N]`."""
         if powers.shape[-1] == 1:
             return powers
         rows = []
@@ -110,6 +126,10 @@ class Waveform(FullPrecisionModule):
 
         By default: the fewest evenly spaced pilots that tell all delays and Doppler shifts apart,
         and guards where data would meet their echoes, on three quarters of the frame at most.
+
+        Args:
+            max_delay: The channel's last tap, in samples.
+            doppler_bins: The shifts to allow for on each side, in subcarrier spacings.
         """
         shifts = _grid(range(max_delay + 1), doppler_bins)
         if len(shifts) > min(_MOST_SHIFTS, self.size):

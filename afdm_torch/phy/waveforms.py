@@ -19,12 +19,19 @@ from afdm_torch.phy.waveform import Waveform, guarded_doppler_bins
 
 
 class AFDM(Waveform):
-    """Affine frequency division multiplexing, A = Λ(c2)·F·Λ(c1) with Λ(c) = diag e^(−j2πcn²).
+    r"""Affine frequency division multiplexing, with a chirp-periodic prefix.
 
-    A `Link` derives a missing c1 from its channel as (2(⌈ν_max⌉ + 1) + 1)/(2N); outside one,
-    ν_max is the paper's 2. A missing c2 is min(1e-4, 1/(32N)). Either may be a tensor that
-    requires a gradient; float64 keeps long frames accurate. `trainable` lists those of `c1` and
-    `c2` that become parameters.
+    .. math::
+        A = \Lambda(c_2) F \Lambda(c_1), \quad \Lambda(c) = \mathrm{diag}(e^{-j 2 \pi c n^2})
+
+    Either chirp rate may be a tensor that requires a gradient; float64 keeps long frames accurate.
+
+    Args:
+        size: N, the symbols in a frame.
+        c1: The chirp rate in time. A `Link` derives a missing one from its channel as
+            (2(⌈ν_max⌉ + 1) + 1)/(2N); outside one, ν_max is the paper's 2.
+        c2: The chirp rate over the symbols; by default min(1e-4, 1/(32N)).
+        trainable: Those of `c1` and `c2` that become parameters.
 
     >>> afdm = AFDM(16)
     >>> symbols = torch.randn(3, 16, dtype=torch.complex64)
@@ -103,7 +110,13 @@ class AFDM(Waveform):
 
 
 class OFDM(Waveform):
-    """Orthogonal frequency division multiplexing: A is the DFT.
+    r"""Orthogonal frequency division multiplexing: A is the DFT.
+
+    .. math::
+        A_{k n} = e^{-j 2 \pi k n / N} / \sqrt{N}
+
+    Args:
+        size: N, the number of subcarriers.
 
     >>> OFDM(4).modulate(torch.tensor([2, 0, 0, 0j])).real
     tensor([1., 1., 1., 1.])
@@ -128,10 +141,16 @@ class OFDM(Waveform):
 
 
 class OTFS(Waveform):
-    """Orthogonal time frequency space, with rectangular pulses and one prefix for the frame.
+    r"""Orthogonal time frequency space, with rectangular pulses and one prefix for the frame.
 
-    Symbols lie on a `[Doppler bins, delay bins]` grid, row by row. By default the grid is as
-    square as N allows.
+    Symbols lie on a `[Doppler bins, delay bins]` grid, row by row. With M delay bins,
+
+    .. math::
+        A = F_{N/M} \otimes I_M
+
+    Args:
+        size: N, the symbols in a frame.
+        delay_bins: M, which divides N. By default the grid is as square as N allows.
 
     >>> OTFS(128).delay_bins
     16
@@ -174,7 +193,13 @@ class OTFS(Waveform):
 
 
 class OCDM(Waveform):
-    """Orthogonal chirp division multiplexing (Ouyang and Zhao 2016): A is the Fresnel transform.
+    r"""Orthogonal chirp division multiplexing (Ouyang and Zhao 2016): A is the Fresnel transform.
+
+    .. math::
+        A = F^H \mathrm{diag}(e^{-j \pi k (k - \rho) / N}) F, \quad \rho = N \text{ mod } 2
+
+    Args:
+        size: N, the number of chirps.
 
     >>> bool(torch.allclose(OCDM(8).matrix().abs(), torch.tensor(8**-0.5)))
     True
