@@ -27,19 +27,37 @@ INTERPOLATION_REACH = 4
 
 @dataclass(frozen=True)
 class Paths:
-    """One drawn channel per frame: h[l, n] = Σ gain·e^(−j2π·doppler·n/N) at l = delay."""
+    r"""One drawn multipath channel for each frame.
+
+    .. math::
+        h[l, n] = \sum_p g_p e^{-j 2 \pi \nu_p n / N} \delta[l - l_p]
+
+    Args:
+        gains: g, complex, `[..., P]`.
+        delays: l, in samples, `[..., P]`. An integer dtype picks a tap; a floating one is
+            interpolated.
+        doppler: ν, in subcarrier spacings, `[..., P]`.
+        fading: A further factor on each path at each sample, `[..., P, N]`. The prefix has the
+            first.
+
+    >>> echo = Paths(torch.tensor([1 + 0j]), delays=torch.tensor([1]), doppler=torch.zeros(1))
+    >>> echo.response(size=2, max_delay=1).real.tolist()
+    [[0.0, 0.0], [1.0, 1.0]]
+    """
 
     gains: Tensor
-    """Complex, `[..., P]`."""
     delays: Tensor
-    """In samples, `[..., P]`. An integer dtype picks a tap; a floating one is interpolated."""
     doppler: Tensor
-    """In subcarrier spacings, `[..., P]`."""
     fading: Tensor | None = None
-    """A further factor on each path at each sample, `[..., P, N]`. The prefix has the first."""
 
     def response(self, size: int, max_delay: int, lead: int = 0) -> Tensor:
-        """Return h[l, n] for n = −lead … N − 1, `[..., max_delay + 1, lead + N]`."""
+        """The impulse response h[l, n] for n = −lead … N − 1, `[..., max_delay + 1, lead + N]`.
+
+        Args:
+            size: N, the samples in a frame.
+            max_delay: The last tap, in samples.
+            lead: The samples to cover ahead of the frame.
+        """
         delays = self.delays
         if not delays.is_meta:
             first, last = (end.item() for end in delays.detach().aminmax())
@@ -77,6 +95,9 @@ class ChannelModel:
     """A distribution over `Paths`, with unit mean power.
 
     A subclass sets `max_delay` and `max_doppler`, and implements `draw`. It may hold tensors.
+
+    >>> DoublySelectiveChannel(paths=3).draw(5, torch.Generator()).gains.shape
+    torch.Size([5, 3])
     """
 
     max_delay: int
@@ -163,7 +184,7 @@ def warn_unless_unit_power(channel: ChannelModel, size: int) -> None:
 
 
 class AWGNChannel(ChannelModel):
-    """No fading: noise alone.
+    """Additive white Gaussian noise alone, without fading.
 
     >>> AWGNChannel().draw(1, torch.Generator()).response(size=2, max_delay=0).real
     tensor([[[1., 1.]]])
@@ -180,9 +201,14 @@ class AWGNChannel(ChannelModel):
 class DoublySelectiveChannel(ChannelModel):
     """P Rayleigh paths of equal power, each with its own delay and Doppler shift.
 
-    Delays are uniform on 0 … `max_delay` unless `delays` fixes them. Shifts are
-    `max_doppler`·cos φ (`jakes`), uniform in ±`max_doppler` (`uniform`) or uniform on the whole
-    numbers in that range (`integer`), unless `doppler_shifts` fixes them.
+    Args:
+        paths: P.
+        max_delay: The last tap, in samples. Delays are uniform from 0 to this.
+        max_doppler: The largest shift ν_max, in subcarrier spacings.
+        doppler: How shifts are drawn. `jakes` is ν_max·cos φ, `uniform` is uniform in ±ν_max, and
+            `integer` on the whole numbers in that range.
+        delays: A fixed delay for each path, in samples.
+        doppler_shifts: A fixed shift for each path, in subcarrier spacings.
 
     >>> DoublySelectiveChannel(paths=2, delays=[0, 2]).draw(1, torch.Generator()).delays
     tensor([[0, 2]])

@@ -18,10 +18,16 @@ from afdm_torch.phy.samples import phasor
 
 @dataclass(frozen=True)
 class NoisyCSI:
-    """Tell receivers ĥ = (1 − ε)·h + √(ε(1 − ε))·e, and the variance ε = 10^(`nmse_db`/10).
+    r"""Imperfect channel state information (CSI): receivers are told ĥ and its NMSE ε.
+
+    .. math::
+        \hat{h} = (1 - \epsilon) h + \sqrt{\epsilon (1 - \epsilon)} \, e
 
     e is another draw of the same channel. As behind an MMSE estimator, the error h − ĥ then has
     the mean power ε, the channel's own delays and Doppler spectrum, and no correlation with ĥ.
+
+    Args:
+        nmse_db: ε in dB, 0 at most.
 
     >>> NoisyCSI(-20).variance
     0.01
@@ -34,7 +40,7 @@ class NoisyCSI:
 
     @property
     def variance(self) -> float:
-        """ε."""
+        """ε, the NMSE as a ratio of powers."""
         return 10 ** (self.nmse_db / 10)
 
 

@@ -28,9 +28,16 @@ class WidelyLinearFilter(Protocol):
 
 @dataclass(frozen=True)
 class Taps:
-    """The cyclic map r[n] = Σ direct[l, n]·s[n − l] + image[l, n]·s*[n − l].
+    r"""A time-varying, cyclic and possibly widely linear filter on one frame.
+
+    .. math::
+        r[n] = \sum_{l=0}^{L} \left( h[l, n] s[n - l] + g[l, n] s^*[n - l] \right)
 
     A channel has no image, and its `matrix()` is the paper's H: the prefix's phase is folded in.
+
+    Args:
+        direct: h, `[..., L + 1, N]`.
+        image: g, of the same shape, for a widely linear map.
 
     >>> echo = Taps(torch.tensor([[1, 1, 1], [0, 0, 2j]]))
     >>> echo(torch.tensor([1, 1, 1 + 0j]))
@@ -38,9 +45,7 @@ class Taps:
     """
 
     direct: Tensor
-    """`[..., L + 1, N]`."""
     image: Tensor | None = None
-    """The same shape, for a widely linear map."""
 
     @classmethod
     def from_response(
@@ -53,7 +58,7 @@ class Taps:
         return cls(response * phase, None if image is None else image * phase.conj())
 
     def response(self, waveform: Waveform) -> Tensor:
-        """The inverse of `from_response`."""
+        """The impulse response h[l, n], `[..., L + 1, N]`: the inverse of `from_response`."""
         phase = _wrap_phase(waveform, self.direct)
         return self.direct if phase is None else self.direct * phase.conj()
 
@@ -67,7 +72,7 @@ class Taps:
         return convolve(self.image, extended.conj_physical(), output)
 
     def adjoint(self, samples: Tensor) -> Tensor:
-        """Apply the adjoint under Re⟨·,·⟩, which is Hᴴ when there is no image."""
+        """Apply the adjoint under Re⟨·,·⟩ to `[..., N]` samples. Without an image it is Hᴴ."""
         terms = self.direct.conj() * samples[..., None, :]
         if self.image is not None:
             terms = terms + self.image * samples[..., None, :].conj()
@@ -98,9 +103,13 @@ class Taps:
 
 @dataclass(frozen=True)
 class AntennaTaps(Taps):
-    """`Taps` for every pair of antennas, `[..., Rx, Tx, L + 1, N]`.
+    """A MIMO channel, as `Taps` for every pair of antennas.
 
     They map what the antennas send, `[..., Tx, N]`, to what they receive, `[..., Rx, N]`.
+
+    Args:
+        direct: The filters on the samples, `[..., Rx, Tx, L + 1, N]`.
+        image: Those on their conjugates, of the same shape.
 
     >>> crossed = AntennaTaps(torch.tensor([[0, 1], [2j, 0]])[..., None, None])
     >>> crossed(torch.tensor([[1], [3 + 0j]])).flatten()

@@ -33,9 +33,17 @@ class ProfileChannel(ChannelModel):
     """A power-delay profile in physical units, at a sample rate of N subcarrier spacings.
 
     Each Rayleigh tap is a sum of rays with Gaussian gains and uniform angles, so its amplitude is
-    Rayleigh and its autocorrelation J₀. `line_of_sight_db` adds a steady ray without delay. The
-    powers are scaled to a sum of 1. Every delay grows by three samples, which makes the
-    interpolation filter causal. A link supplies a missing `size`; outside one it is 64.
+    Rayleigh and its autocorrelation J₀. The powers are scaled to a sum of 1. Every delay grows by
+    three samples, which makes the interpolation filter causal.
+
+    Args:
+        delays_ns: Each tap's delay, in ns.
+        powers_db: Each tap's mean power, in dB.
+        speed_kmh: The terminal's speed, in km/h.
+        carrier_ghz: The carrier frequency, in GHz.
+        subcarrier_spacing_khz: The subcarrier spacing, in kHz.
+        line_of_sight_db: The power of a further, steady ray without delay, in dB.
+        size: N. A link supplies a missing one; outside a link it is 64.
 
     >>> ProfileChannel([0, 2000], [0, -3]).fitted_to(256).max_delay
     14
@@ -122,7 +130,15 @@ class ProfileChannel(ChannelModel):
 
 
 class TDLChannel(ProfileChannel):
-    """The profiles TDL-A to TDL-E of 3GPP TR 38.901, scaled to an RMS `delay_spread_ns`.
+    """The tapped delay lines TDL-A to TDL-E of 3GPP TR 38.901.
+
+    Args:
+        size: N. A link supplies a missing one; outside a link it is 64.
+        model: The profile, `A` to `E`.
+        speed_kmh: The terminal's speed, in km/h.
+        carrier_ghz: The carrier frequency, in GHz.
+        subcarrier_spacing_khz: The subcarrier spacing, in kHz.
+        delay_spread_ns: The RMS delay spread that the profile is scaled to, in ns.
 
     >>> round(TDLChannel(speed_kmh=540, carrier_ghz=8).max_doppler, 2)
     0.27
