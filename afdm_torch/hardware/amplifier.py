@@ -28,9 +28,18 @@ _GAIN_SHAPES, _PHASE_SPREADS = 4, (0.03, 0.05, 0.02)
 
 
 class Amplifier(Impairment):
-    """Behind the Tx mixer, a complex gain that depends on each sample's amplitude alone.
+    r"""A memoryless power amplifier (PA) behind the Tx mixer, with any AM/AM and AM/PM.
+
+    .. math::
+        z \mapsto g(|z|) z
 
     A subclass implements `forward`. A genie can be told about any such curve.
+
+    >>> class Cubic(Amplifier):
+    ...     def forward(self, samples, drawn, size):
+    ...         return samples * (1 - 0.1 * samples.abs() ** 2)
+    >>> Cubic()(torch.tensor([2 + 0j]), torch.zeros(0), 1).real
+    tensor([1.2000])
     """
 
     stage = Stage.AFTER_TX_MIXER
@@ -43,7 +52,14 @@ class Amplifier(Impairment):
 
 @dataclass(frozen=True, repr=False)
 class RappAmplifier(Amplifier):
-    """z / (1 + (|z|/A)^(2p))^(1/2p), which saturates `backoff_db` above unit power.
+    r"""Rapp's AM/AM model of a PA that saturates at the amplitude A.
+
+    .. math::
+        z \mapsto \frac{z}{(1 + (|z| / A)^{2p})^{1 / (2p)}}
+
+    Args:
+        backoff_db: The input back-off (IBO), A² over unit power, in dB. A number or a range.
+        smoothness: p, from 1 to 10. A number or a range.
 
     >>> import torch
     >>> RappAmplifier(backoff_db=0)(torch.tensor([100 + 0j]), torch.zeros(0), 1).abs().round()
@@ -65,7 +81,13 @@ class RappAmplifier(Amplifier):
 
 @dataclass(frozen=True, repr=False)
 class AMPM(Amplifier):
-    """A phase that grows with the power, by Saleh's law: `phase_deg` at unit power, twice at most.
+    r"""A PA's AM/PM conversion by Saleh's law: the phase φ at unit power, and twice that at most.
+
+    .. math::
+        z \mapsto z \exp\left( j \frac{2 \varphi |z|^2}{1 + |z|^2} \right)
+
+    Args:
+        phase_deg: φ, in degrees. A number or a range.
 
     >>> import torch
     >>> AMPM(10)(torch.tensor([1 + 0j]), torch.zeros(0), 1).angle().rad2deg().round()

@@ -13,9 +13,13 @@ from afdm_torch.hardware.impairment import Impairment, Setting, Stage, check_set
 
 @dataclass(frozen=True, repr=False)
 class Compression(Impairment):
-    """a·tanh(x/a) on each of I and Q behind the Rx mixer, where a = `limit`.
+    r"""Soft compression of each of I and Q, behind the Rx mixer.
 
-    At unit power a branch has an RMS value of 0.71.
+    .. math::
+        x \mapsto a \tanh(x / a)
+
+    Args:
+        limit: a, as a number or a range. At unit power a branch has an RMS value of 0.71.
 
     >>> Compression(2)(torch.tensor([100 - 100j]), torch.zeros(0), 1)
     tensor([2.-2.j])
@@ -39,7 +43,13 @@ class Compression(Impairment):
 
 @dataclass(frozen=True, repr=False)
 class Clipping(Compression):
-    """Each of I and Q is cut off at ±`limit` behind the Rx mixer.
+    r"""Hard clipping of each of I and Q, behind the Rx mixer.
+
+    .. math::
+        x \mapsto \min(\max(x, -a), a)
+
+    Args:
+        limit: a, as a number or a range. At unit power a branch has an RMS value of 0.71.
 
     >>> Clipping(1)(torch.tensor([3 + 0.5j]), torch.zeros(0), 1)
     tensor([1.+0.5000j])

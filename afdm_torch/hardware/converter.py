@@ -18,11 +18,14 @@ from afdm_torch.phy.samples import (
 
 @dataclass(frozen=True, repr=False)
 class ADC(Impairment):
-    """A converter of `bits` on each of I and Q, behind an ideal gain control.
+    """A uniform mid-rise converter on each of I and Q, behind an ideal gain control (AGC).
 
-    Each frame's full scale lies `headroom_db` above the RMS value of one branch, and the gain is
-    divided out again. A range of `bits` is rounded. The gradient is that of the clipping alone,
-    since that of rounding is 0.
+    The gain is set for each frame, and divided out again. The gradient is that of the clipping
+    alone, since that of rounding is 0.
+
+    Args:
+        bits: The resolution. A number, or a range whose draws are rounded.
+        headroom_db: The full scale over the RMS value of one branch, in dB. A number or a range.
 
     >>> ADC(1, 0)(torch.tensor([1 - 1j, -1 + 1j]), torch.zeros(0), 2)
     tensor([ 0.5000-0.5000j, -0.5000+0.5000j])

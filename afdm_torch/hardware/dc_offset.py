@@ -25,7 +25,15 @@ _SPREAD = 0.08  # of the prior, on which trained weights rely
 
 @dataclass(frozen=True, repr=False)
 class DCOffset(Impairment):
-    """The receiver's oscillator leakage, `level_db` from unit power, at a random phase."""
+    """The receiver's oscillator leakage: a constant at a random phase, behind the Rx mixer.
+
+    Args:
+        level_db: Its power over unit power, in dB. A number or a range.
+
+    >>> offset = DCOffset(-20)
+    >>> offset(torch.zeros(1, 2), offset.draw(1, 2, torch.Generator()), 2).abs()
+    tensor([[0.1000, 0.1000]])
+    """
 
     level_db: Setting = -30.0
     stage = Stage.AFTER_RX_MIXER

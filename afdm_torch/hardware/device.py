@@ -36,33 +36,38 @@ class Device(Impairment):
     """
 
     unknowns: int
+    """How many real numbers describe it, up to 64."""
     memory = 0
-    """In a transmitter: how many earlier samples reach the output. That takes an own `Piece`."""
+    """How many earlier samples reach a transmitter's output. Above 0 it needs its own `Piece`."""
 
     def draw(self, frames: int, length: int, generator: torch.Generator) -> Tensor:
         """Draw the unknowns, `[frames, unknowns]`: by default from the prior."""
         return normal(frames, self.unknowns, generator=generator)
 
     def forward(self, samples: Tensor, drawn: Tensor, size: int) -> Tensor:
-        """Distort samples whose last `size` are the frame."""
+        """Distort `[frames, length]` samples, whose last `size` are the frame."""
         if type(self).at is Device.at:
             return super().forward(samples, drawn, size)
         return self.at(drawn, size)(samples)
 
     def undo(self, samples: Tensor, drawn: Tensor, size: int) -> Tensor:
-        """The inverse of `forward`, which a device behind the channel needs."""
+        """The inverse of `forward`, in its shapes, which a device behind the channel needs."""
         if type(self).at is Device.at:
             raise InputError(f"{type(self).__name__} is in the receiver, so it must implement undo")
         return self.at(drawn, size).undo(samples)
 
     def at(self, values: Tensor, size: int) -> Piece:
-        """The device with these values of its unknowns, for frames of `size` samples."""
+        """The device with these unknowns, `[frames, unknowns]`, for frames of `size` samples."""
         return _Bound(self, values, size)
 
     def sensitivities(self, piece: Piece, entering: Tensor) -> Tensor | Modulated:
         """The derivative in each unknown, `[frames, unknowns, length]`, of a piece from `at`.
 
         It is that of the output in a transmitter, and is referred to the input in a receiver.
+
+        Args:
+            piece: The device at the present values of its unknowns.
+            entering: The samples at its input, `[frames, length]`.
         """
         assert isinstance(piece, _Bound)
         steps = STEP * torch.eye(self.unknowns).to(piece.values)[:, None]
@@ -73,7 +78,11 @@ class Device(Impairment):
     def first_guess(self, mean: Tensor, spread: Tensor, leaving: Tensor, is_proper: bool) -> Tensor:
         """Where the estimate of a receiver's device starts: by default at the prior's `mean`.
 
-        `spread` is the prior's standard deviation, and `is_proper` says that E[x²] = 0.
+        Args:
+            mean: The prior's mean, `[frames, unknowns]`.
+            spread: Its standard deviation, `[frames, unknowns]`.
+            leaving: The samples at the device's output, `[frames, length]`.
+            is_proper: Whether the symbols have E[x²] = 0.
         """
         return mean
 
@@ -82,7 +91,7 @@ class Device(Impairment):
 
     @torch.no_grad()
     def check(self, size: int) -> None:
-        """Refuse a device that a receiver would model wrongly."""
+        """Refuse a device that a receiver would model wrongly, on frames of `size` samples."""
         name = type(self).__name__
         with under_key(name):
             check_integer("unknowns", getattr(self, "unknowns", None), 1, _MOST_UNKNOWNS)

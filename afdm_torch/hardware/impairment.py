@@ -19,7 +19,11 @@ from afdm_torch.hardware.state import Hardware
 
 
 class Stage(IntEnum):
-    """Where an impairment acts, in the order that the signal meets them."""
+    """Where an impairment acts, in the order that the signal meets them.
+
+    >>> Stage.AFTER_TX_MIXER < Stage.BEFORE_RX_MIXER
+    True
+    """
 
     BEFORE_TX_MIXER = -1
     AFTER_TX_MIXER = 0
@@ -29,7 +33,16 @@ class Stage(IntEnum):
 
 
 class Range(NamedTuple):
-    """A setting that is drawn anew for each frame, uniformly."""
+    """A setting that is drawn anew for each frame, uniformly.
+
+    Args:
+        low: The lower end, in the setting's unit.
+        high: The upper end.
+
+    >>> from afdm_torch import RappAmplifier
+    >>> RappAmplifier(backoff_db=[3, 7]).backoff_db
+    Range(low=3.0, high=7.0)
+    """
 
     low: float
     high: float
@@ -41,7 +54,16 @@ Setting = float | Sequence[float]
 def check_setting(
     key: str, value: Setting, low: float = -1e12, high: float = 1e12
 ) -> float | Range:
-    """Return a number within [low, high], or two of them as a `Range`.
+    """Check an impairment's setting, and raise `InputError` if it is out of bounds.
+
+    Args:
+        key: Its name, for the error.
+        value: A number, or a range [low, high].
+        low: The least that is allowed.
+        high: The most that is allowed.
+
+    Returns:
+        The number as a float, or the two as a `Range`.
 
     >>> check_setting("backoff_db", [3, 7])
     Range(low=3.0, high=7.0)
@@ -60,9 +82,14 @@ class Impairment(FullPrecisionModule, Rebuildable):
     A subclass sets `stage` and implements `forward`, and `draw` if it is random. It may have an
     ordinary `__init__` and parameters, or be a frozen dataclass. Impairments of one stage act in
     the order in which a link lists them.
+
+    >>> from afdm_torch import CarrierOffset
+    >>> CarrierOffset([-0.1, 0.1]).draw(5, 64, torch.Generator()).shape  # one for each frame
+    torch.Size([5, 1])
     """
 
     stage: Stage
+    """Where in the chain it acts."""
     commutes = False
     """Whether it only turns the phase, so that its order among others that do is immaterial."""
     is_unmodelled = False
@@ -92,11 +119,20 @@ class Impairment(FullPrecisionModule, Rebuildable):
         return drawn[..., ranges.index(name), None] if name in ranges else getattr(self, name)
 
     def forward(self, samples: Tensor, drawn: Tensor, size: int) -> Tensor:
-        """Distort samples whose last `size` are the frame."""
+        """Distort samples, and return them in the same shape.
+
+        Args:
+            samples: Complex, with any prefix, `[frames, length]`.
+            drawn: What `draw` gave for these frames.
+            size: N. The last N samples are the frame.
+        """
         raise NotImplementedError(f"{type(self).__name__} must implement forward")
 
     def reveal(self, hardware: Hardware, drawn: Tensor, size: int) -> Hardware | None:
-        """Add this impairment to what a genie is told. By default it cannot be: None."""
+        """Add this impairment, as `drawn` for frames of `size` samples, to what a genie is told.
+
+        By default it cannot be, and the result is None.
+        """
         return None
 
     def for_training(self) -> Impairment:

@@ -56,9 +56,16 @@ def db_from_alpha(alpha: Tensor, convention: str) -> Tensor:
 
 @dataclass(frozen=True)
 class IQImbalance:
-    """The widely linear distortion z ↦ μz + υz* of a direct-conversion mixer.
+    r"""The IQ imbalance of a direct-conversion mixer, a widely linear distortion.
+
+    .. math::
+        z \mapsto \mu z + \upsilon z^*
 
     With more than one tap, μ and υ are causal filters and the imbalance is frequency-selective.
+
+    Args:
+        direct: μ, `[..., taps]`.
+        image: υ, `[..., taps]`.
 
     >>> mixer = IQImbalance.from_mismatch(torch.tensor([0.259]), torch.tensor([3.0]).deg2rad())
     >>> round(mixer.image_rejection_db().item(), 1)
@@ -66,13 +73,16 @@ class IQImbalance:
     """
 
     direct: Tensor
-    """μ, `[..., taps]`."""
     image: Tensor
-    """υ, `[..., taps]`."""
 
     @classmethod
     def from_mismatch(cls, alpha: Tensor, theta: Tensor) -> IQImbalance:
-        """Build from the amplitude mismatch α and the phase mismatch θ in radians, `[..., 1]`."""
+        r"""Build from the amplitude mismatch α and the phase mismatch θ in radians, `[..., 1]`.
+
+        .. math::
+            \mu = \cos\frac{\theta}{2} + j \alpha \sin\frac{\theta}{2}, \quad
+            \upsilon = \alpha \cos\frac{\theta}{2} - j \sin\frac{\theta}{2}
+        """
         half = theta / 2
         cosine, sine = torch.cos(half), torch.sin(half)
         return cls(cosine + 1j * alpha * sine, alpha * cosine - 1j * sine)
@@ -130,7 +140,7 @@ class IQImbalance:
         return inverse
 
     def mismatch(self) -> tuple[Tensor, Tensor]:
-        """Return α and θ of the first tap, `[..., 1]` each, whatever gain precedes the mixer."""
+        """α and θ in radians of the first tap, `[..., 1]` each, whatever gain precedes it."""
         ratio = self.image[..., :1] / self.direct[..., :1].conj()
         # The Q branch relative to the I branch, with the nominal quarter turn taken out.
         branches = (1 - ratio) / (1 + ratio)
@@ -138,7 +148,11 @@ class IQImbalance:
         return (1 - gain) / (1 + gain), branches.angle()
 
     def image_rejection_db(self) -> Tensor:
-        """Wanted power over image power for a white signal, `[...]`."""
+        r"""The image rejection ratio (IRR) for a white signal, in dB, `[...]`.
+
+        .. math::
+            \mathrm{IRR} = 10 \log_{10} \frac{\sum_l |\mu_l|^2}{\sum_l |\upsilon_l|^2}
+        """
         return 10 * torch.log10(energy(self.direct).sum(-1) / energy(self.image).sum(-1))
 
     def then(self, other: IQImbalance) -> IQImbalance:
@@ -182,12 +196,22 @@ def circularity(samples: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Mixer:
-    """One end's imbalance. `alpha` gives α directly and overrides `amplitude_db`.
+    """The settings of one end's IQ imbalance.
 
-    `i_filter` and `q_filter` are the real impulse responses of the two branches; unequal ones
-    make the imbalance frequency-selective. `filter_spread` lists a half-width for each tap: in
-    every frame, each branch's tap moves by a uniform draw within it. The first three settings may
-    each list a value for every antenna.
+    Unequal branch filters make it frequency-selective. The first three settings may each list a
+    value for every antenna.
+
+    Args:
+        amplitude_db: The amplitude mismatch in dB, by the `convention` of its `Radios`.
+        phase_deg: The phase mismatch θ in degrees, within ±85°.
+        alpha: The amplitude mismatch α itself, which overrides `amplitude_db`.
+        i_filter: The real impulse response of the I branch, of up to 16 taps.
+        q_filter: That of the Q branch.
+        filter_spread: A half-width for each tap. In every frame, each branch's tap moves by a
+            uniform draw within it.
+
+    >>> round(Mixer(amplitude_db=1).alpha_at(torch.ones(1), "paper").item(), 3)
+    0.259
     """
 
     amplitude_db: Any = 0.0
@@ -229,7 +253,7 @@ class Mixer:
         return [replace(self, **{key: one[k] for key, one in lists.items()}) for k in range(count)]
 
     def alpha_at(self, share: Tensor, convention: str) -> Tensor:
-        """α at a share of the amplitude mismatch."""
+        """α at each `share` of the amplitude mismatch, by a `convention` of `Radios`."""
         if self.alpha is not None:
             return share * self.alpha
         return alpha_from_db(share * self.amplitude_db, convention)

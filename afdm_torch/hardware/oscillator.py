@@ -31,7 +31,17 @@ def offset_phasor(offset: Tensor, size: int) -> Tensor:
 
 @dataclass(frozen=True, repr=False)
 class CarrierOffset(Impairment):
-    """A residual frequency offset in subcarrier spacings, with the sign of the Doppler shifts."""
+    r"""A residual carrier frequency offset (CFO), with the sign of the Doppler shifts.
+
+    .. math::
+        z[n] \mapsto z[n] e^{-j 2 \pi \nu n / N}
+
+    Args:
+        offset: ν, in subcarrier spacings. A number or a range.
+
+    >>> CarrierOffset(0.25)(torch.ones(2) + 0j, torch.zeros(0), 2).angle().rad2deg().round()[1]
+    tensor(-45.)
+    """
 
     offset: Setting = 0.02
     stage = Stage.BEFORE_RX_MIXER
@@ -51,9 +61,20 @@ class CarrierOffset(Impairment):
 
 @dataclass(frozen=True, repr=False)
 class PhaseNoise(Impairment):
-    """A free-running oscillator with a 3 dB `linewidth` in subcarrier spacings.
+    r"""The Wiener phase noise of a free-running oscillator.
+
+    .. math::
+        z[n] \mapsto z[n] e^{j \varphi[n]}, \quad
+        \varphi[n] - \varphi[n - 1] \sim \mathcal{N}(0, 2 \pi \beta / N)
 
     The phase walks from 0 at the frame's first sample: a common phase is part of the channel.
+
+    Args:
+        linewidth: The 3 dB linewidth β, in subcarrier spacings. A number or a range.
+
+    >>> noise = PhaseNoise(0.01)
+    >>> noise(torch.ones(1, 8) + 0j, noise.draw(1, 8, torch.Generator()), 8)[0, 0]
+    tensor(1.+0.j)
     """
 
     linewidth: Setting = 0.001

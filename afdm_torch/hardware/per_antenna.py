@@ -17,7 +17,10 @@ from afdm_torch.hardware.state import Hardware
 
 
 class PerAntenna(Impairment):
-    """One of `impairments` for each antenna of an end, all at one stage.
+    """An impairment that differs between the antennas of an end.
+
+    Args:
+        impairments: One for each antenna, all at one stage.
 
     >>> from afdm_torch import DCOffset
     >>> PerAntenna([DCOffset(-20), DCOffset(-30)])

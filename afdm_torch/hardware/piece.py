@@ -18,16 +18,26 @@ STEP = 0.02
 
 @dataclass(frozen=True)
 class Linearisation:
-    """output[n] ≈ its mean + Σ direct[l][n]·e[n − l] + image[l][n]·e*[n − l].
+    r"""A widely linear fit to a device, where e is its input less the input's mean.
 
-    e is the input less its mean. Each tuple has a tensor for each lag l, `[frames, length or 1]`.
+    .. math::
+        y[n] \approx \bar{y}[n] + \sum_l \left( a_l[n] e[n - l] + b_l[n] e^*[n - l] \right)
+
+    Args:
+        output: The mean and the variance of y.
+        direct: a, as a tensor for each lag l, `[frames, length or 1]`.
+        image: b, likewise.
+        distortion: The power of what the fit leaves out, `[frames, 1]`.
+
+    >>> belief = Gaussian(torch.zeros(1, 4) + 0j, torch.ones(1, 1))
+    >>> Linearisation(belief, direct=(torch.ones(1, 1),), image=(torch.zeros(1, 1),)).distortion
+    0.0
     """
 
     output: Gaussian
     direct: tuple[Tensor, ...]
     image: tuple[Tensor, ...]
     distortion: Tensor | float = 0.0
-    """The power of what the fit leaves out, `[frames, 1]`."""
 
 
 class Piece:
@@ -35,19 +45,26 @@ class Piece:
 
     A subclass implements `__call__`, and in a receiver `undo`. The other methods have numerical
     defaults, which call those two on `[K, frames, length]`.
+
+    >>> class Double(Piece):
+    ...     def __call__(self, samples):
+    ...         return 2 * samples
+    >>> belief = Gaussian(torch.zeros(1, 1) + 0j, torch.ones(1, 1))
+    >>> Double().linearise(belief).output.variance.round()
+    tensor([[4.]])
     """
 
     def __call__(self, samples: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must implement __call__")
 
     def undo(self, stream: Tensor) -> Tensor:
-        """What entered, given what left."""
+        """What entered, given the `[frames, length]` samples that left."""
         raise NotImplementedError(f"{type(self).__name__} must implement undo")
 
     def linearise(self, belief: Gaussian) -> Linearisation:
         """In a transmitter: the widely linear regression of the output on a Gaussian input.
 
-        The default is for a piece without memory.
+        The mean of `belief` is `[frames, length]`. The default is for a piece without memory.
         """
         points, weights, readings = quadrature(belief.mean.dtype, belief.mean.device)
         spread = belief.variance.detach().clamp_min(1e-4).sqrt()

@@ -28,10 +28,14 @@ _MAX_ALPHA = 0.99
 
 @dataclass(frozen=True)
 class Radios:
-    """The mixers at both ends. With `per_frame`, each value is the half-width of a uniform draw.
+    """The mixers at both ends of a link. The default is no IQ imbalance.
 
-    The convention says what `amplitude_db` means: 10·log10(1 + α) for `paper`, and
-    20·log10((1 + α)/(1 − α)) for `datasheet`.
+    Args:
+        tx: The transmitter's.
+        rx: The receiver's.
+        convention: What `amplitude_db` means. It is 10·log10(1 + α) for `paper`, and
+            20·log10((1 + α)/(1 − α)) for `datasheet`.
+        per_frame: Whether each mismatch is the half-width of a uniform draw for each frame.
 
     >>> print(Radios.paper().summary())
     image rejection: Tx 11.7 dB, Rx 11.7 dB
@@ -90,7 +94,10 @@ class Radios:
         return map_tensors(lambda taps: taps.expand(frames, -1), ends)
 
     def of_antennas(self, antennas: Counts) -> list[Radios]:
-        """One pair for each receive antenna. The first of them hold the transmit antennas'."""
+        """One pair for each receive antenna, given the counts (Tx, Rx).
+
+        The first of them hold the transmit antennas' mixers.
+        """
         ends = []
         for end, count in zip(("tx", "rx"), antennas, strict=True):
             with under_key(end):
@@ -101,7 +108,7 @@ class Radios:
         ]
 
     def summary(self) -> str:
-        """One line with the image rejection at both ends."""
+        """One line with the image rejection ratio (IRR) at both ends."""
 
         def in_words(mixer: Mixer) -> str:
             imbalance = mixer.imbalance_at(self._extremes(), self.convention)

@@ -16,7 +16,11 @@ from afdm_torch.hardware.state import Hardware
 
 
 class Sometimes(Impairment):
-    """Each frame has the `impairment` with this `probability`.
+    """An impairment that only some frames have.
+
+    Args:
+        impairment: What those frames suffer.
+        probability: That a frame has it.
 
     >>> from afdm_torch import DCOffset
     >>> Sometimes(DCOffset(-20), 0.35)

@@ -19,24 +19,32 @@ _MIDDLE, _LAST_PLACE = 2.0, 0.8
 
 @dataclass(frozen=True)
 class Hardware:
-    """r = M_rx(e^(jφ)·(H·g(|u|)·u + w)) + d, where u has passed the Tx mixer.
+    r"""A frame's PA, oscillators, DC offset and ADC, as a genie is told or a receiver finds them.
+
+    With u the samples behind the Tx mixer, and M the Rx mixer,
+
+    .. math::
+        r = M\left( e^{j \varphi} (H g(|u|) u + w) \right) + d
+
+    Args:
+        gain_curve: The PA's complex gain g at `curve_amplitudes()`, `[..., 41]`.
+        phase: The oscillators' phase in radians, without the CFO, `[..., N]`.
+        carrier_offset: The CFO in subcarrier spacings, with the sign of the Doppler shifts,
+            `[..., 1]`.
+        dc: The DC offset d, `[..., 1]`.
+        converter_noise: The ADC's error over the received power, `[..., 1]`.
+        devices: Each `Device` of your own, with the values of its unknowns, `[..., unknowns]`.
 
     >>> Hardware.ideal(torch.zeros(8, dtype=torch.complex64)).amplify(torch.tensor([3 + 4j]))
     tensor([3.+4.j])
     """
 
     gain_curve: Tensor
-    """The amplifier's complex gain g at `curve_amplitudes()`, `[..., 41]`."""
     phase: Tensor
-    """The oscillators' phase in radians, without the carrier offset, `[..., N]`."""
     carrier_offset: Tensor
-    """In subcarrier spacings, with the sign of the Doppler shifts, `[..., 1]`."""
     dc: Tensor
-    """d, `[..., 1]`."""
     converter_noise: Tensor
-    """The ADC's error over the received power, `[..., 1]`."""
     devices: tuple[tuple[Any, Tensor], ...] = ()
-    """Each `Device` of your own, with the values of its unknowns, `[..., unknowns]`."""
 
     @classmethod
     def ideal(cls, like: Tensor) -> Hardware:
@@ -47,7 +55,7 @@ class Hardware:
 
     @staticmethod
     def curve_amplitudes() -> Tensor:
-        """From 0 to 8, and closest where signals of unit power are, in float64."""
+        """The gain curve's 41 amplitudes, in float64: 0 to 8, closest around unit power."""
         place = torch.linspace(0, _LAST_PLACE, CURVE_KNOTS, dtype=torch.float64)
         return (_MIDDLE * place / (1 - place)).clamp_min(0.01)
 
@@ -56,7 +64,7 @@ class Hardware:
         return samples * interpolate(self.gain_curve, curve_place(magnitude(samples)))
 
     def rotation(self) -> Tensor:
-        """φ: the phase with the carrier offset, `[..., N]`."""
+        """φ, the phase with the CFO, in radians, `[..., N]`."""
         size = self.phase.shape[-1]
         time = torch.arange(size, dtype=self.phase.dtype, device=self.phase.device)
         return self.phase - self.carrier_offset * time * (2 * math.pi / size)
