@@ -21,6 +21,14 @@ class Interference(Impairment):
     """A signal that adds to the wanted one, ahead of the Rx mixer.
 
     A subclass has a `level_db` and implements `signal`. All antennas receive the same one.
+
+    >>> class Steady(Interference):
+    ...     level_db = -20
+    ...
+    ...     def signal(self, settings, length, generator):
+    ...         return torch.ones(len(settings), length) + 0j
+    >>> Steady().draw(1, 2, torch.Generator()).abs()
+    tensor([[0.1000, 0.1000]])
     """
 
     stage, is_unmodelled, drawn_for = Stage.BEFORE_RX_MIXER, True, "frame"
@@ -40,7 +48,11 @@ class Interference(Impairment):
 
 @dataclass(frozen=True, repr=False)
 class ImpulsiveNoise(Interference):
-    """Bernoulli–Gaussian noise, which hits the share `rate` of the samples.
+    """Bernoulli–Gaussian impulsive noise. Each setting is a number or a range.
+
+    Args:
+        rate: The share of the samples that it hits.
+        level_db: The power of a hit over the wanted signal's unit power, in dB.
 
     >>> drawn = ImpulsiveNoise(0.1).draw(100, 1000, torch.Generator())
     >>> round((drawn != 0).float().mean().item(), 2)
@@ -63,7 +75,15 @@ class ImpulsiveNoise(Interference):
 
 @dataclass(frozen=True, repr=False)
 class NoiseBurst(Interference):
-    """Gaussian noise on `duration` samples in a row, anywhere within the frame and its prefix."""
+    """A burst of Gaussian noise, anywhere within the frame and its prefix.
+
+    Args:
+        duration: In samples. A number or a range.
+        level_db: Its power while on, over the wanted signal's, in dB. A number or a range.
+
+    >>> NoiseBurst(duration=12).draw(2, 64, torch.Generator()).count_nonzero(-1)
+    tensor([12, 12])
+    """
 
     duration: Setting = 12
     level_db: Setting = 0.0
@@ -81,11 +101,16 @@ class NoiseBurst(Interference):
 
 @dataclass(frozen=True, repr=False)
 class NarrowbandInterference(Interference):
-    """A carrier at `frequency`, in cycles per sample. It is steady unless one of these is set.
+    """An interfering carrier, which is steady unless it is modulated, keyed or swept.
 
-    - `bandwidth`: it is modulated by Gaussian noise over this share of the band.
-    - `keying`: it is on or off at random, in chips of this many samples.
-    - `sweep`: its frequency rises by this much in each sample, and wraps round the band.
+    Each setting is a number or a range.
+
+    Args:
+        level_db: Its power while on, over the wanted signal's unit power, in dB.
+        frequency: In cycles per sample.
+        bandwidth: It is modulated by Gaussian noise over this share of the band.
+        keying: It is on or off at random, in chips of this many samples.
+        sweep: Its frequency rises by this much in each sample, and wraps round the band.
 
     >>> tone = NarrowbandInterference(0, frequency=0.25).draw(1, 8, torch.Generator())
     >>> torch.fft.fft(tone).abs().argmax().item()

@@ -51,12 +51,27 @@ _BYTE_BITS = binary_labels(8).to(torch.uint8).view(torch.int64)[:, 0]
 
 @dataclass(frozen=True)
 class Realisation:
-    """Everything random about a batch of frames."""
+    """Everything random about a batch of frames, as `Link.draw` returns it.
+
+    Args:
+        bits: Those on the data symbols, uint8 `[frames, bits_per_frame]`.
+        paths: The channel, `[frames, P]`.
+        noise: Of unit variance, for the frame and any prefix that the receiver keeps.
+        tx: The Tx imbalance, `[frames, taps]`.
+        rx: The Rx imbalance, likewise.
+        impairments: What each of the link's impairments drew.
+        message: The bits ahead of the channel code, `[frames, k]`, when there is one.
+        csi_error: The second channel that `NoisyCSI` mixes in.
+
+    >>> link = Link()
+    >>> drawn = link.draw(2, seeded_generator(0))
+    >>> torch.equal(link(drawn, snr_db=0).bits, link(drawn, snr_db=30).bits)
+    True
+    """
 
     bits: Tensor
     paths: Paths
     noise: Tensor
-    """Unit variance, for the frame and any prefix that the receiver keeps."""
     tx: IQImbalance
     rx: IQImbalance
     impairments: tuple[Tensor, ...] = ()
@@ -75,6 +90,17 @@ class Link(FullPrecisionModule):
 
     The defaults are the paper's set-up. `draw` is the random half; calling the link on what it
     drew is deterministic and differentiable. `.double()` and `.to(device)` work as usual.
+
+    Args:
+        waveform: By default `AFDM()`, with N = 64.
+        modulation: A constellation or its name.
+        channel: By default `DoublySelectiveChannel()`.
+        radios: The IQ imbalance at both ends; by default `Radios.paper()`.
+        pilots: With them, receivers estimate the channel instead of being told it.
+        impairments: Other hardware and interference, in their order within each `Stage`.
+        code: The channel code.
+        antennas: By default one at each end.
+        csi: An error on the told channel. Without it or pilots, the CSI is perfect.
 
     >>> from afdm_torch import seeded_generator
     >>> frames = Link(modulation="16qam").sample(5, snr_db=20, generator=seeded_generator(0))
@@ -176,12 +202,21 @@ class Link(FullPrecisionModule):
         hardware: bool = False,
         channel: bool = False,
     ) -> Frames:
-        """Draw frames and send them: `self(self.draw(frames, generator), snr_db)`."""
+        """Draw frames and send them: `self(self.draw(frames, generator), snr_db)`.
+
+        Args:
+            frames: How many.
+            snr_db: Es/N0 in dB, as a number or `[frames]`.
+            generator: On the CPU, as from `seeded_generator`.
+            ideal: As for `forward`.
+            hardware: As for `forward`.
+            channel: As for `forward`.
+        """
         drawn = self.draw(frames, generator)
         return self(drawn, snr_db, ideal=ideal, hardware=hardware, channel=channel)
 
     def draw(self, frames: int, generator: torch.Generator) -> Realisation:
-        """Draw from a CPU generator, so that precision and device do not change the frames."""
+        """Draw `frames` frames from a CPU generator, so precision and device do not change them."""
         frames = check_integer("frames", frames, 1, _MAX_BATCH_TAPS // self.frame_taps)
         check_kind("generator", generator, torch.Generator, "seeded_generator(0)")
         size, counts = self.frame_format.size, self.antennas.counts
@@ -217,11 +252,15 @@ class Link(FullPrecisionModule):
         hardware: bool = False,
         channel: bool = False,
     ) -> Frames:
-        """Send a realisation at Es/N0 `snr_db`, a number or one value for each frame.
+        """Send a realisation, and return what was sent and what was seen.
 
-        With `ideal`, the frames also go through flawless radios, for the `Ideal` receiver. With
-        `hardware`, the observation tells the impairments, for the genies. With `channel`,
-        the frames hold the true channel, even where pilots keep it from the observation.
+        Args:
+            realisation: From `draw`.
+            snr_db: Es/N0 in dB, as a number or `[frames]`.
+            ideal: The frames also go through flawless radios, for the `Ideal` receiver.
+            hardware: The observation tells the impairments, for the genies.
+            channel: The frames hold the true channel, even where pilots keep it from the
+                observation.
         """
         check_kind("realisation", realisation, Realisation, "link.draw(frames, generator)")
         waveform, size, lead = self.frame_format.waveform, self.frame_format.size, self._kept_prefix
@@ -286,7 +325,7 @@ class Link(FullPrecisionModule):
 
     @property
     def transmitter(self) -> Transmitter:
-        """The frame format and the pre-distorters: the modules themselves, not copies."""
+        """The frame format and the pre-distorters, as the modules themselves and not copies."""
         found = {place: one for place, one in enumerate(self.impairments) if is_predistorter(one)}
         return Transmitter(self.frame_format, found.values(), list(found))
 

@@ -22,6 +22,9 @@ class Knows(Flag):
     `IDEAL_RADIOS`, evaluation hands over the same frames as flawless radios would deliver them.
     `HARDWARE` is the amplifier, the oscillators, the DC offset and the converter. `INTERFERENCE`
     is what the unmodelled impairments change in the samples.
+
+    >>> Knows.TX_IMBALANCE in ~Knows.CHANNEL, Knows.HARDWARE in Knows.EVERYTHING
+    (True, False)
     """
 
     NOTHING = 0
@@ -60,31 +63,42 @@ class Observation:
     With several `antennas`, each tensor has one more axis ahead of its last: the transmit antennas
     for `tx`, 1 for the variances and the known offset, and else the receive antennas. The
     channel is then `AntennaTaps`.
+
+    Args:
+        samples: In the time domain, behind the Rx mixer and without the prefix, `[..., N]`.
+        noise_variance: The noise's mean power ahead of the Rx mixer, `[..., 1]`.
+        channel: The CSI, `[..., L + 1, N]`.
+        tx: The Tx imbalance, `[..., taps]`.
+        rx: The Rx imbalance, likewise.
+        prefix: The samples received just before the frame, kept when the Rx mixer has memory.
+        hardware: The other hardware, on request, and where every impairment can be told.
+        known_offset: A CFO ν in subcarrier spacings that synchronisation found and left in the
+            samples, `[..., 1]`. It turns them by e^(−j2πνn/N) ahead of the Rx mixer. Every receiver
+            follows it by way of the taps, which `ChannelEstimator` fits or `channel` states without
+            it.
+        interference: On request, what unmodelled impairments add to `prefix` and `samples`, in a
+            row.
+        antennas: How many send, and how many receive.
+        channel_error: The power of a told channel's error, `[..., 1]`. A receiver gets it within
+            its noise.
+
+    >>> from afdm_torch import Link, seeded_generator
+    >>> observation = Link().sample(2, 10, seeded_generator(0)).observation
+    >>> observation.restricted_to(Knows.CHANNEL).tx is None
+    True
     """
 
     samples: Tensor
-    """In the time domain, behind the Rx mixer and without the prefix, `[..., N]`."""
     noise_variance: Tensor
-    """E|w|² ahead of the Rx mixer, `[..., 1]`."""
     channel: Taps | None = None
     tx: IQImbalance | None = None
     rx: IQImbalance | None = None
     prefix: Tensor | None = None
-    """The samples received just before the frame, kept when the Rx mixer has memory."""
     hardware: Hardware | None = None
-    """On request, and where every impairment can be told."""
     known_offset: Tensor | None = None
-    """A carrier offset ν that synchronisation found and left in the samples, `[..., 1]`.
-
-    It turns them by e^(−j2πνn/N) ahead of the Rx mixer. Every receiver follows it: it goes
-    into the taps, which `ChannelEstimator` fits or `channel` states without it.
-    """
     interference: Tensor | None = None
-    """On request: what unmodelled impairments add to the `prefix` and the `samples`, in a row."""
     antennas: Counts = SINGLE
-    """How many send, and how many receive."""
     channel_error: Tensor | None = None
-    """The power of a told channel's error, `[..., 1]`. A receiver gets it within its noise."""
 
     @property
     def provides(self) -> Knows:
@@ -105,7 +119,7 @@ class Observation:
         return replace(self, **dropped)
 
     def undo_rx(self, rx: IQImbalance | None) -> Tensor:
-        """The samples ahead of the mixer `rx` (Liu et al., eq. 24); as they are for None."""
+        """The samples `[..., N]` ahead of the mixer `rx` (Liu et al., eq. 24), if there is one."""
         if rx is None:
             return self.samples
         if self.prefix is None or not rx.memory:
@@ -116,16 +130,24 @@ class Observation:
 
 @dataclass(frozen=True)
 class Frames:
-    """A batch of frames: what was sent and what was seen."""
+    """A batch of frames: what was sent and what was seen.
+
+    Args:
+        bits: The bits on the data symbols, uint8 `[..., bits_per_frame]`.
+        observation: What was received, with the side information.
+        message: The bits ahead of the channel code, `[..., k]`, when there is one.
+        ideal_samples: The same frames through flawless radios, `[..., N]`, on request.
+        symbols: What the bits were mapped to, with any pilots, `[..., N]` or `[..., Tx, N]`.
+        channel: The true channel, on request. With pilots or noisy CSI, the observation lacks it.
+
+    >>> from afdm_torch import Link, seeded_generator
+    >>> Link().sample(2, 10, seeded_generator(0)).symbols.shape
+    torch.Size([2, 64])
+    """
 
     bits: Tensor
-    """The bits on the data symbols, uint8 `[..., bits_per_frame]`."""
     observation: Observation
     message: Tensor | None = None
-    """The bits ahead of the channel code, when there is one."""
     ideal_samples: Tensor | None = None
-    """The same frames through flawless radios, on request."""
     symbols: Tensor | None = None
-    """What the bits were mapped to, with any pilots, `[..., N]` or `[..., Tx, N]`."""
     channel: Taps | None = None
-    """The true channel, on request: with pilots or noisy CSI, the observation lacks it."""

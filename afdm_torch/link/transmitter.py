@@ -17,10 +17,14 @@ _MOST_STEPS, _TOLERANCE, _NUDGE = 30, 1e-4, 0.02
 
 
 class Predistorter(Impairment):
-    """A stage ahead of the Tx mixer that is the designer's work and no flaw of the radio.
+    """Digital pre-distortion (DPD) ahead of the Tx mixer: a design, and no flaw of the radio.
 
     It trains with the receiver and goes into its checkpoint. So does any other impairment ahead
     of the Tx mixer that has parameters.
+
+    >>> from afdm_torch import LearnedPredistorter, Link
+    >>> len(Link(impairments=[LearnedPredistorter()]).transmitter.predistorters)
+    1
     """
 
     stage = Stage.BEFORE_TX_MIXER
@@ -37,7 +41,14 @@ def is_predistorter(impairment: Impairment) -> bool:
 class Transmitter(FullPrecisionModule):
     """A frame format and its pre-distorters, apart from any radio.
 
-    `places` are their positions among a link's impairments; by default they come first.
+    Args:
+        frame_format: The waveform, the constellation and any pilots and code.
+        predistorters: The DPD stages.
+        places: Their positions among a link's impairments; by default they come first.
+
+    >>> from afdm_torch import AFDM, Link
+    >>> Link().transmitter.is_designed, Link(AFDM(trainable=["c2"])).transmitter.is_designed
+    (False, True)
     """
 
     def __init__(
