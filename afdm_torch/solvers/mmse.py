@@ -35,15 +35,26 @@ _PROBE_SAMPLES = 2**20
 
 
 def mmse_solve(taps: AnyTaps, samples: Tensor, regulariser: Tensor) -> tuple[Tensor, Tensor]:
-    """Return (HᴴH + λI)⁻¹Hᴴr, `[..., N]`, and the mean of λ·diag (HᴴH + λI)⁻¹, `[..., 1]`.
+    r"""The banded MMSE solve in the time domain, with a complexity of O(N·L²).
 
-    With λ = `regulariser`, `[..., 1]`, the noise variance, these are the MMSE estimate of white
-    unit-power samples and its mean squared error. Taps with an image give the widely linear
-    estimate. The cost is O(N·L²), and both results are differentiable; higher derivatives and
-    `torch.func` take a slower path.
+    .. math::
+        \hat{s} = (H^H H + \lambda I)^{-1} H^H r, \quad
+        e = \frac{\lambda}{N} \mathrm{tr} (H^H H + \lambda I)^{-1}
+
+    With the noise variance for λ, these are the MMSE estimate of white unit-power samples and its
+    mean squared error. Both are differentiable; higher derivatives and `torch.func` take a slower
+    path.
 
     With `AntennaTaps`, the samples are `[..., Rx, N]`. The estimate, λ and the error have an axis
     for the streams ahead of their last, so each stream may have a λ of its own.
+
+    Args:
+        taps: H, `[..., L + 1, N]`. Taps with an image give the widely linear estimate.
+        samples: r, `[..., N]`.
+        regulariser: λ, `[..., 1]`.
+
+    Returns:
+        The estimate, `[..., N]`, and its error e, `[..., 1]`.
 
     >>> from afdm_torch import Taps
     >>> flat = Taps(torch.ones(1, 4, dtype=torch.complex64))
