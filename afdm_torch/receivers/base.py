@@ -31,35 +31,51 @@ _REFINEMENTS, _SUPERIMPOSED_REFINEMENTS = 2, 6
 
 @dataclass(frozen=True)
 class Detection:
-    """LLRs, with whatever else the receiver found on the way."""
+    """LLRs, with whatever else the receiver found on the way.
+
+    Args:
+        llrs: ln P(1)/P(0), `[..., bits_per_frame]`.
+        symbols: The equalised symbols, `[..., N]` or `[..., Tx, N]`.
+        tx: The receiver's own estimate of the Tx imbalance.
+        rx: That of the Rx imbalance.
+        earlier: While training, the results of earlier layers, which the loss covers too.
+        channel: The channel, where it was estimated from pilots.
+        hardware: The PA, the phase noise, the CFO and the DC offset, where they were estimated.
+        removed: What a suppressor took for interference, with the hardware undone, `[..., N]`.
+
+    >>> Detection(torch.tensor([4.0, -0.5])).llrs > 0  # the hard decisions
+    tensor([ True, False])
+    """
 
     llrs: Tensor
     symbols: Tensor | None = None
-    """The equalised symbols, `[..., N]` or `[..., Tx, N]`."""
     tx: IQImbalance | None = None
-    """The receiver's own estimate."""
     rx: IQImbalance | None = None
     earlier: tuple[Detection, ...] = ()
-    """While training, the results of earlier layers, which the loss covers too."""
     channel: Taps | None = None
-    """The channel, where it was estimated from pilots."""
     hardware: Hardware | None = None
-    """The amplifier, the phase, the carrier offset and the DC offset, where they were estimated."""
     removed: Tensor | None = None
-    """What a suppressor took for interference, with the hardware undone, `[..., N]`."""
 
 
 @dataclass(frozen=True)
 class TrainedOn:
-    """What evaluation must know of a receiver's training."""
+    """What evaluation must know of a receiver's training.
+
+    Args:
+        snr_db: The lowest and the highest Es/N0, in dB.
+        file: What identifies the file of frames, if it was one.
+        transmitter: The transmitter that it learned with, which sends its frames in an evaluation.
+        links: The descriptions of the links that it was trained on.
+
+    >>> from afdm_torch import load_receiver
+    >>> load_receiver("learned_unfolded").trained_on.links[0]["modulation"]
+    'qpsk'
+    """
 
     snr_db: tuple[float, float] | None = None
     file: dict[str, Any] | None = None
-    """What identifies the file of frames, if it was one."""
     transmitter: Transmitter | None = None
-    """The transmitter that it learned with, which sends its frames in an evaluation."""
     links: tuple[dict[str, Any], ...] = ()
-    """The descriptions of the links that it was trained on."""
 
 
 class Receiver(FullPrecisionModule, Rebuildable):
@@ -68,9 +84,19 @@ class Receiver(FullPrecisionModule, Rebuildable):
     A subclass sets `knows` and implements either `forward`, which returns the LLRs, or `receive`,
     which returns a `Detection`. However they are called, they get only what `knows` lists. When
     frames carry pilots instead of a channel, they get what `acquire_channel` makes of them.
+
+    Args:
+        frame_format: The link's `frame_format`.
+
+    >>> from afdm_torch import Link
+    >>> class Mine(Receiver):
+    ...     knows = Knows.CHANNEL | Knows.RX_IMBALANCE
+    >>> Mine(Link().frame_format).knowledge()
+    'channel, Rx IQI'
     """
 
     knows: Knows = Knows.CHANNEL
+    """The side information that it is handed."""
     advantage: str | None = None
     """Anything else in the receiver's favour, for results and legends."""
     needs_calibration = False
@@ -78,6 +104,7 @@ class Receiver(FullPrecisionModule, Rebuildable):
     most_antennas: Counts = SINGLE
     """The most that may send and receive. A subclass with methods of its own states it again."""
     trained_on = TrainedOn()
+    """What it was trained on. Training and `load_receiver` set it."""
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
@@ -100,7 +127,7 @@ class Receiver(FullPrecisionModule, Rebuildable):
         return super().__call__(observation)
 
     def forward(self, observation: Observation) -> Tensor:
-        """Return the LLRs."""
+        """Return the LLRs, `[..., bits_per_frame]`."""
         return self.receive(observation).llrs
 
     def receive(self, observation: Observation) -> Detection:
@@ -165,7 +192,7 @@ class Receiver(FullPrecisionModule, Rebuildable):
         tx: IQImbalance | None,
         known_offset: Tensor | None = None,
     ) -> ChannelEstimate:
-        """One fit of the frame format's `ChannelEstimator`."""
+        """One fit of the frame format's `ChannelEstimator`, which explains the arguments."""
         return self.estimator_for_pilots(samples, symbols, noise, tx, known_offset)
 
     @computed_once

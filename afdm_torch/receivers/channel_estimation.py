@@ -34,24 +34,47 @@ _LEAKAGE_PROBES = 32
 
 
 class ChannelEstimate(NamedTuple):
-    """A fitted channel."""
+    """A channel that `ChannelEstimator` fitted.
+
+    Args:
+        taps: The estimated CSI, `[..., L + 1, N]`.
+        error: The power of the taps' error, `[..., 1]`.
+        samples: The samples with the residual that a leave-one-out fit would have, `[..., N]`.
+
+    >>> from afdm_torch import Link, Pilots
+    >>> estimator = ChannelEstimator(Link(pilots=Pilots()).frame_format)
+    >>> taps, error, _ = estimator(torch.ones(1, 64) + 0j, None, noise=torch.full((1, 1), 0.01))
+    >>> taps.direct.shape, error.shape
+    (torch.Size([1, 3, 64]), torch.Size([1, 1]))
+    """
 
     taps: Taps
     error: Tensor
-    """The power of the taps' error, `[..., 1]`."""
     samples: Tensor
-    """The samples with the residual that a leave-one-out fit would have."""
 
 
 class ChannelEstimator:
-    """LMMSE on h[l, n] = Σ c[l, q]·b[q, n], where b are the Slepian sequences of the Doppler range.
+    r"""LMMSE channel estimation in a basis expansion model (BEM), from pilots and soft decisions.
 
-    The fit is made on demodulated symbols, each weighted by the noise plus what uncertain data
-    leak into it. Without decisions that selects the guards; with sure ones, the whole frame. Each
-    receive antenna has a fit of its own, to all streams at once.
+    .. math::
+        h[l, n] = \sum_q c[l, q] \, b[q, n]
 
-    The taps include the frames' `known_offset`. Inside a receiver it is that of the observation,
-    so only a fit to some of its frames, or outside a receiver, needs the argument.
+    The b are the Slepian sequences of the Doppler range. The fit is made on demodulated symbols,
+    each weighted by the noise plus what uncertain data leak into it. Without decisions that selects
+    the guards; with sure ones, the whole frame. Each receive antenna has a fit of its own, to all
+    streams at once.
+
+    The taps include the frames' `known_offset`. Inside a receiver it is that of the observation, so
+    only a fit to some of its frames, or outside a receiver, needs the argument.
+
+    Args:
+        frame_format: That of a link with pilots.
+
+    >>> from afdm_torch import Link, Pilots
+    >>> link = Link(pilots=Pilots())
+    >>> seen = link.sample(2, 20, seeded_generator(0)).observation
+    >>> ChannelEstimator(link.frame_format)(seen.samples, None, seen.noise_variance).error.shape
+    torch.Size([2, 1])
     """
 
     def __init__(self, frame_format: FrameFormat) -> None:
@@ -82,7 +105,15 @@ class ChannelEstimator:
         tx: IQImbalance | None = None,
         known_offset: Tensor | None = None,
     ) -> ChannelEstimate:
-        """Fit `samples`, which are free of Rx imbalance. Without `symbols`, pilots alone serve."""
+        """Fit the channel.
+
+        Args:
+            samples: Free of Rx imbalance, `[..., N]`.
+            symbols: Soft decisions, `[..., N]`. Without them, pilots alone serve.
+            noise: The noise variance, `[..., 1]`.
+            tx: The Tx imbalance to allow for.
+            known_offset: A CFO that is left in the samples, in subcarrier spacings, `[..., 1]`.
+        """
         has_decisions = symbols is not None
         symbols = symbols or self._format.prior(samples)
         spill = torch.zeros_like(noise) if tx is None else energy(tx.image).sum(-1, keepdim=True)
@@ -102,9 +133,15 @@ class ChannelEstimator:
         has_decisions: bool,
         known_offset: Tensor | None = None,
     ) -> ChannelEstimate:
-        """Fit to what any transmitter is thought to have radiated, with a prefix of L or more.
+        """Fit the channel to what any transmitter is thought to have radiated.
 
-        `doubt` is the mean variance of the data symbols, `[..., 1]`.
+        Args:
+            samples: Free of Rx imbalance, `[..., N]`.
+            sent: The radiated samples with a prefix of L or more, `[..., prefix + N]`.
+            doubt: The mean variance of the data symbols, `[..., 1]`.
+            noise: The noise variance, `[..., 1]`.
+            has_decisions: Whether `sent` rests on soft decisions, and not on pilots alone.
+            known_offset: A CFO that is left in the samples, in subcarrier spacings, `[..., 1]`.
         """
         if (offset := offset_of(samples, known_offset)) is None:
             return self._fit(has_decisions, samples, sent, doubt, noise)

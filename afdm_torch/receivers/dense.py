@@ -27,15 +27,21 @@ def check_dense_size(size: int) -> None:
 
 
 def effective_channel(observation: Observation, waveform: Waveform) -> Tensor:
-    """The dense H_eff = A·H·Aᴴ from sent to demodulated symbols, `[..., N, N]`, without mixers.
+    r"""The dense channel from sent to demodulated symbols, without the mixers.
 
-    With antennas it is `[..., Rx·N, Tx·N]`, with a block for each pair.
+    .. math::
+        H_{\mathrm{eff}} = A H A^H
 
-    >>> from afdm_torch import AWGNChannel, Link, seeded_generator
-    >>> link = Link(channel=AWGNChannel())
-    >>> observation = link.sample(1, 10, seeded_generator(0)).observation
-    >>> matrix = effective_channel(observation, link.frame_format.waveform)
-    >>> torch.allclose(matrix.real, torch.eye(64), atol=1e-5)
+    Args:
+        observation: One that holds the channel H.
+        waveform: The transform A.
+
+    Returns:
+        `[..., N, N]`; with antennas `[..., Rx·N, Tx·N]`, with a block for each pair.
+
+    >>> from afdm_torch import AFDM, AWGNChannel, Link, seeded_generator
+    >>> observation = Link(channel=AWGNChannel()).sample(1, 10, seeded_generator(0)).observation
+    >>> torch.allclose(effective_channel(observation, AFDM()).real, torch.eye(64), atol=1e-5)
     True
     """
     observation = checked_observation(observation)

@@ -25,13 +25,19 @@ _BITS_PER_CHUNK = 12
 
 
 class ML(Receiver):
-    """Try every frame. The LLRs are max-log, so their signs spell the most likely one.
+    r"""Maximum-likelihood detection by exhaustive search, for frames of up to 20 bits.
 
-    `reading` picks the metric:
+    The LLRs are max-log, so their signs spell the most likely frame. With D(x) the squared distance
+    of the samples from what a frame x would give, that of bit i is
 
-    - `true`: the distance after eq. 24 of Liu et al., where the noise is white again;
-    - `paper`: their eq. 18, which ignores that the Rx mixer makes the noise improper;
-    - `unaware`: the distance to what ideal radios would deliver.
+    .. math::
+        \frac{1}{\sigma^2} \left( \min_{x : b_i = 0} D(x) - \min_{x : b_i = 1} D(x) \right)
+
+    Args:
+        frame_format: The link's `frame_format`.
+        reading: The metric. `true` is the distance after eq. 24 of Liu et al., where the noise is
+            white again. `paper` is their eq. 18, which ignores that the Rx mixer makes the noise
+            improper. `unaware` is the distance to what ideal radios would deliver.
 
     >>> from afdm_torch import Link
     >>> ML(Link().frame_format)  # doctest: +ELLIPSIS

@@ -43,11 +43,18 @@ _LIKENESS_FROM, _LIKENESS_TO = 0.6, 0.75
 class FrontEndEM(BlindFrontEnd):
     """Blind expectation–maximisation over the whole front end, with tuned constants.
 
-    It estimates both mixers with their filters, the amplifier's curve, the carrier offset, the
-    phase noise and the DC offset from each frame alone, and `detect` returns them. `without` lists
-    pieces to take as ideal: `tx_mixer`, `amplifier`, `oscillator`, `rx_mixer`, `dc`, `filters`.
-    `devices` lists more to estimate. A `calibrated` one first learns one pair of radios from
-    frames whose bits are known.
+    It estimates both mixers with their filters, the PA's AM/AM and AM/PM, the CFO, the phase noise
+    and the DC offset from each frame alone, and `detect` returns them.
+
+    Args:
+        frame_format: The link's `frame_format`.
+        iterations: The most for a frame; one that settles stops sooner.
+        without: Pieces to take as ideal, of `tx_mixer`, `amplifier`, `oscillator`, `rx_mixer`, `dc`
+            and `filters`.
+        calibrated: Whether it first learns one pair of radios from frames whose bits are known.
+        devices: Further hardware to estimate.
+        suppressor: Removes interference ahead of each iteration.
+        turbo: The decoder's iterations in each round of turbo equalisation; True means 10.
 
     >>> from afdm_torch import AFDM, DCOffset, Link, seeded_generator
     >>> link = Link(AFDM(256), impairments=[DCOffset(-20)])
@@ -104,7 +111,20 @@ def _note_calibration(receiver: FrontEndEM, _: object) -> None:
 
 
 class FrontEndGenie(FrontEndReceiver):
-    """The limit: the same loop, told each frame's mixers, amplifier, phase and DC offset."""
+    """The limit of `FrontEndEM`: its loop, told each frame's mixers, PA, phase and DC offset.
+
+    Its frames must come from `link.sample(..., hardware=True)`, which `evaluate` sees to.
+
+    Args:
+        frame_format: The link's `frame_format`.
+        iterations: The most for a frame; one that settles stops sooner.
+        suppressor: Removes interference ahead of each iteration.
+        turbo: The decoder's iterations in each round of turbo equalisation; True means 10.
+
+    >>> from afdm_torch import Link
+    >>> FrontEndGenie(Link().frame_format).knowledge()
+    "channel, Tx IQI, Rx IQI, all other hardware, a genie's limit"
+    """
 
     knows = Knows.EVERYTHING | Knows.HARDWARE
     advantage = "a genie's limit"

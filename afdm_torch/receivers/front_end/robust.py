@@ -18,7 +18,21 @@ from afdm_torch.receivers.suppression.sparse import SparseSuppressor
 
 
 class RobustEM(FrontEndEM):
-    """`FrontEndEM` with a `SparseSuppressor` in its loop, and constants that were tuned with it."""
+    """`FrontEndEM` with a `SparseSuppressor` in its loop, and constants that were tuned with it.
+
+    Args:
+        frame_format: The link's `frame_format`.
+        iterations: The most for a frame; one that settles stops sooner.
+        without: Pieces to take as ideal, as for `FrontEndEM`.
+        calibrated: Whether it first learns one pair of radios from frames whose bits are known.
+        devices: Further hardware to estimate.
+        suppressor: By default `SparseSuppressor()`.
+        turbo: The decoder's iterations in each round of turbo equalisation; True means 10.
+
+    >>> from afdm_torch import Link
+    >>> RobustEM(Link().frame_format).suppressor
+    SparseSuppressor()
+    """
 
     def __init__(
         self,
@@ -36,7 +50,17 @@ class RobustEM(FrontEndEM):
 
 
 class RobustGenie(FrontEndGenie):
-    """The limit: `FrontEndGenie`, told all that interference and compression did to the samples."""
+    """The limit: `FrontEndGenie`, told all that interference and compression did to the samples.
+
+    Args:
+        frame_format: The link's `frame_format`.
+        iterations: The most for a frame; one that settles stops sooner.
+        suppressor: Removes interference ahead of each iteration.
+        turbo: The decoder's iterations in each round of turbo equalisation; True means 10.
+
+    >>> Knows.INTERFERENCE in RobustGenie.knows
+    True
+    """
 
     knows = FrontEndGenie.knows | Knows.INTERFERENCE
     most_antennas = ONE_STREAM

@@ -53,17 +53,22 @@ class Tuning:
 
 
 class BlindEM(JointReceiver):
-    """Expectation–maximisation over both imbalances, in turns with `VAMP`.
+    """Blind expectation–maximisation over both IQ imbalances, in turns with `VAMP`.
 
     It starts from the frame's circularity. Each iteration takes one over-relaxed
     Levenberg–Marquardt step on the residual of the soft decisions, under a zero-mean prior, and
     re-estimates the noise. `detect` returns the estimates. Without fading, little tells one end's
     imbalance from the other's, and only their joint effect is then accurate.
 
+    Args:
+        frame_format: The link's `frame_format`.
+        iterations: The rounds of detection and estimation.
+        suppressor: Removes interference ahead of each iteration.
+        turbo: The decoder's iterations in each round of turbo equalisation; True means 10.
+
     >>> from afdm_torch import Link, seeded_generator
-    >>> link = Link()
-    >>> frames = link.sample(1, snr_db=45, generator=seeded_generator(0))
-    >>> alpha, theta = BlindEM(link.frame_format).detect(frames.observation).tx.mismatch()
+    >>> observation = Link().sample(1, snr_db=45, generator=seeded_generator(0)).observation
+    >>> alpha, theta = BlindEM(Link().frame_format).detect(observation).tx.mismatch()
     >>> round(alpha.item(), 2)
     0.26
     """

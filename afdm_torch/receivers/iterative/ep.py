@@ -24,10 +24,17 @@ from afdm_torch.receivers.turbo import check_turbo, decode
 
 
 class EP(Receiver):
-    """Widely linear EP on the dense real model, O(N³) an iteration, in double precision.
+    """Expectation propagation (EP) on the dense, widely linear model, in double precision.
 
-    `damping` is the old belief's share. One iteration is widely linear MMSE with exact variances.
-    `told` and `turbo` are as for `VAMP`.
+    It keeps a variance for each real dimension (Céspedes, Olmos, Sánchez-Fernández and Pérez-Cruz
+    2014, IEEE Trans. Commun. 62(8)), at a complexity of O(N³) an iteration.
+
+    Args:
+        frame_format: The link's `frame_format`.
+        iterations: One is widely linear MMSE with exact variances.
+        damping: The old belief's share in each update, from 0 to 0.99.
+        told: Whether it is given the imbalance. If not, it takes the radios to be ideal.
+        turbo: The decoder's iterations in each round of turbo equalisation; True means 10.
 
     >>> from afdm_torch import Link, seeded_generator
     >>> link = Link()
@@ -124,10 +131,18 @@ def refresh_prior(
 
 
 class EPDetector(Detector):
-    """Expectation propagation with a variance for each symbol.
+    """`EP` as the detector of a `Cascade`, with a variance for each symbol.
 
-    The distorted symbols lie off the constellation, so every iteration undoes the Tx mixer ahead
-    of the denoiser and applies it again behind. `damping` is the old belief's share.
+    The distorted symbols lie off the constellation, so every iteration undoes the Tx mixer ahead of
+    the denoiser and applies it again behind.
+
+    Args:
+        iterations: How many, each with a complexity of O(N³).
+        damping: The old belief's share in each update, from 0 to 0.99.
+
+    >>> from afdm_torch import Cascade, Link
+    >>> Cascade(Link().frame_format, EPDetector(iterations=4)).detector.iterations
+    4
     """
 
     def __init__(self, iterations: int = 8, damping: float = 0.2) -> None:

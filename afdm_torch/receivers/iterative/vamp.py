@@ -38,12 +38,20 @@ _MIN_PRIOR_SHARE = 0.01
 
 
 class VAMP(Receiver):
-    """Widely linear MMSE and the constellation's denoiser in turns, O(N log N) an iteration.
+    """Vector approximate message passing (VAMP): widely linear MMSE and a denoiser in turns.
 
-    `damping` is the old belief's share. With pilots, each iteration estimates the channel anew.
-    Unless `told` the imbalance, it takes the radios to be ideal, as behind a compensator. A
-    `suppressor` acts ahead of each iteration. With `turbo`, the link's decoder is the denoiser, for
-    that many iterations in each round, or 10 for True.
+    It follows Rangan, Schniter and Fletcher (2019, arXiv:1610.03082), at a complexity of O(N log N)
+    an iteration. `linear_step`, `extrinsic` and `damp` give its equations. The denoiser is the
+    constellation's, or with `turbo` the link's decoder.
+
+    Args:
+        frame_format: The link's `frame_format`.
+        iterations: How many. With pilots, each estimates the channel anew.
+        damping: The old belief's share in each update, from 0 to 0.99.
+        told: Whether it is given the imbalance. If not, it takes the radios to be ideal, as behind
+            a compensator.
+        suppressor: Removes interference ahead of each iteration.
+        turbo: The decoder's iterations in each round of turbo equalisation; True means 10.
 
     >>> from afdm_torch import Link, seeded_generator
     >>> link = Link()
@@ -136,20 +144,30 @@ class VAMP(Receiver):
 
 @dataclass(frozen=True)
 class LinearStep:
-    """What MMSE adds to a prior."""
+    """What MMSE adds to a prior: the result of `linear_step`.
+
+    Args:
+        estimate: Unbiased, and free of each symbol's own prior, `[..., N]`.
+        frame_variance: The one variance that stands for all of the estimate's, `[..., 1]`.
+        residual: The samples less what the prior predicts, `[..., N]`.
+        correction: The biased MMSE estimate from the residual, in time, with its error.
+        prior_samples: The prior's mean, modulated, unless the caller gave what it predicts.
+
+    >>> from afdm_torch import AFDM, Taps
+    >>> ones, one = torch.ones(4) + 0j, torch.ones(1)
+    >>> step = linear_step(AFDM(4), Taps(ones[None]), ones, 0.1 * one, Gaussian(0 * ones, one))
+    >>> step.frame_variance, step.scaled(2 * one).frame_variance
+    (tensor([0.1000]), tensor([0.2000]))
+    """
 
     estimate: Gaussian
-    """Unbiased, and free of each symbol's own prior."""
     frame_variance: Tensor
-    """The one variance that stands for all of the estimate's, `[..., 1]`."""
     residual: Tensor
-    """The samples less what the prior predicts."""
     correction: Equalised
     prior_samples: Tensor | None = None
-    """The prior's mean, modulated, unless the caller gave what it predicts."""
 
     def scaled(self, factor: Tensor) -> LinearStep:
-        """The same estimate with `factor` times the variance."""
+        """The same estimate with `factor`, `[..., 1]`, times the variance."""
         estimate = Gaussian(self.estimate.mean, self.estimate.variance * factor)
         return replace(self, estimate=estimate, frame_variance=self.frame_variance * factor)
 
@@ -163,12 +181,32 @@ def linear_step(
     distortion: Tensor | None = None,
     expected: Tensor | None = None,
 ) -> LinearStep:
-    """Cancel what the prior predicts and equalise the rest.
+    r"""VAMP's linear step: cancel what the prior predicts, and equalise the rest.
 
-    `taps` may be widely linear, `noise` is `[..., 1]`, and the prior has one variance for the
-    frame, as from `FrameFormat.prior` or `extrinsic`. `distortion` is the power of a white noise
-    that enters with the symbols, ahead of the taps. Where the taps only linearise a transmitter,
-    `expected` are the samples that the prior really predicts.
+    For a prior of mean m and variance v, and with e the error of `mmse_solve` at λ = σ²/v,
+
+    .. math::
+        \hat{x} = m + \frac{A (H^H H + \lambda I)^{-1} H^H (r - H A^H m)}{1 - e}, \quad
+        \hat{v} = \frac{v e}{1 - e}
+
+    Args:
+        waveform: The transform A.
+        taps: H, which may be widely linear, `[..., L + 1, N]`.
+        samples: r, `[..., N]`.
+        noise: σ², `[..., 1]`.
+        prior: With one variance for the frame, as from `FrameFormat.prior` or `extrinsic`.
+        distortion: The power of a white noise that enters with the symbols, ahead of the taps.
+        expected: The samples that the prior really predicts, `[..., N]`, where the taps only
+            linearise a transmitter.
+
+    Returns:
+        The unbiased estimate with its variance, and what led to it.
+
+    >>> from afdm_torch import AFDM, Taps
+    >>> ones, one = torch.ones(4) + 0j, torch.ones(1)
+    >>> step = linear_step(AFDM(4), Taps(ones[None]), ones, 0.1 * one, Gaussian(0 * ones, one))
+    >>> step.estimate.variance  # on a flat channel, the noise's
+    tensor([0.1000])
     """
     if expected is None:
         sent = waveform.modulate(prior.mean)
@@ -216,7 +254,26 @@ def misfit(step: LinearStep, posterior: Gaussian) -> Tensor:
 
 @fused
 def extrinsic(step: LinearStep, posterior: Gaussian) -> Gaussian:
-    """The posterior with the linear step's share divided out: one variance for the frame."""
+    r"""The extrinsic belief: the posterior with the linear step's share divided out.
+
+    With ρ the posterior's mean variance over the step's, but 0.8 at most,
+
+    .. math::
+        v = \frac{\rho \hat{v}}{1 - \rho}, \quad
+        m = \hat{x} + \left( 1 + \frac{v}{\hat{v}} \right) (\bar{x} - \hat{x})
+
+    Args:
+        step: From `linear_step`, with the estimate :math:`\hat{x}` of variance :math:`\hat{v}`.
+        posterior: The denoiser's answer to it, with the mean :math:`\bar{x}`, `[..., N]`.
+
+    Returns:
+        The next prior, with the mean m, `[..., N]`, and one variance v for the frame.
+
+    >>> one = torch.ones(1)
+    >>> step = LinearStep(Gaussian(one + 0j, one), one, residual=None, correction=None)
+    >>> extrinsic(step, Gaussian(one + 0j, one / 2)).variance
+    tensor([1.])
+    """
     ratio = posterior.variance.mean(-1, keepdim=True) / step.frame_variance
     ratio = ratio.clamp_max(_MAX_VARIANCE_RATIO)
     variance = step.frame_variance * ratio / (1 - ratio)
@@ -225,12 +282,43 @@ def extrinsic(step: LinearStep, posterior: Gaussian) -> Gaussian:
 
 
 def prior_floor(noise: Tensor, channel_power: Tensor) -> Tensor:
-    """The smallest variance that a prior may claim."""
+    r"""The smallest variance that a prior may claim.
+
+    .. math::
+        v_{\min} = \frac{0.01 \sigma^2}{\max(P, \sigma^2)}
+
+    Args:
+        noise: The noise variance σ², `[..., 1]`.
+        channel_power: P, as from `Taps.power`, `[..., 1]`.
+
+    Returns:
+        The floor for `damp`, `[..., 1]`.
+
+    >>> prior_floor(torch.tensor([0.1]), torch.tensor([1.0]))
+    tensor([0.0010])
+    """
     return _MIN_PRIOR_SHARE * noise / torch.maximum(channel_power, noise)
 
 
 def damp(old: Gaussian, new: Gaussian, damping: float | Tensor, floor: Tensor) -> Gaussian:
-    """Keep the share `damping` of the old belief, with a variance of `floor` at least."""
+    r"""Damp the update of a belief, in its mean and its variance alike.
+
+    .. math::
+        m = d \, m_{\mathrm{old}} + (1 - d) \, m_{\mathrm{new}}
+
+    Args:
+        old: The last prior, `[..., N]`.
+        new: Its successor, as from `extrinsic`.
+        damping: d, the old belief's share, as a number or `[..., 1]`.
+        floor: The least variance, `[..., 1]`, as from `prior_floor`.
+
+    Returns:
+        The blend, with a variance from `floor` to 1.
+
+    >>> one = torch.ones(1)
+    >>> damp(Gaussian(0j * one, one), Gaussian(one + 0j, one / 2), 0.2, floor=0 * one)
+    Gaussian(mean=tensor([0.8000+0.j]), variance=tensor([0.6000]))
+    """
     return _damped(old, new, damping + torch.zeros_like(new.variance), floor)
 
 

@@ -18,9 +18,18 @@ from afdm_torch.receivers.linear.detectors import Detector, MMSEDetector
 
 
 class Cascade(Receiver):
-    """Liu et al.'s eqs. 24 and 30 around a detector, by default MMSE (eq. 29).
+    r"""The cascaded compensator of Liu et al.: undo the Rx mixer, detect, undo the Tx mixer.
+
+    Their eqs. 24 and 30 each invert a mixer, in the time domain:
+
+    .. math::
+        z \mapsto \frac{\mu^* z - \upsilon z^*}{|\mu|^2 - |\upsilon|^2}
 
     Like the paper it is narrowband: of a frequency-selective mixer it uses the first tap.
+
+    Args:
+        frame_format: The link's `frame_format`.
+        detector: By default `MMSEDetector()`, their eq. 29.
 
     >>> from afdm_torch import Link, MRCDetector
     >>> Cascade(Link().frame_format, MRCDetector()).knowledge()
@@ -59,9 +68,20 @@ class Cascade(Receiver):
 
 
 class CircularityCompensator(Cascade):
-    """The textbook blind receiver: undo the Rx imbalance that makes the frame improper, then MMSE.
+    r"""The textbook blind receiver: undo the Rx imbalance that makes the frame improper, then MMSE.
 
-    N samples leave about 10·log10(2N) dB of image rejection, so it can make a good radio worse.
+    .. math::
+        \frac{\upsilon}{\mu^*} = \frac{\rho}{1 + \sqrt{1 - |\rho|^2}}, \quad
+        \rho = \frac{\sum_n r[n]^2}{\sum_n |r[n]|^2}
+
+    N samples leave an IRR of about 10·log10(2N) dB, so it can make a good radio worse.
+
+    Args:
+        frame_format: The link's, with a proper constellation. BPSK is refused.
+
+    >>> from afdm_torch import Link
+    >>> CircularityCompensator(Link().frame_format).knowledge()
+    'channel'
     """
 
     knows = Knows.CHANNEL

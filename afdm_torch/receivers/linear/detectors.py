@@ -20,7 +20,17 @@ from afdm_torch.receivers.equalisation import Equalised, equalise, undo_tx
 
 
 class Detector(nn.Module, Rebuildable):
-    """From samples = channel(tx(Aᴴx)) + white noise to an unbiased estimate of x."""
+    r"""The middle of a `Cascade`: from samples to an unbiased estimate of the symbols x.
+
+    .. math::
+        r = H (\mu s + \upsilon s^*) + w, \quad s = A^H x
+
+    The noise w is white. A subclass implements `forward`.
+
+    >>> from afdm_torch import Cascade, Link
+    >>> isinstance(Cascade(Link().frame_format).detector, Detector)
+    True
+    """
 
     def forward(
         self,
@@ -30,7 +40,15 @@ class Detector(nn.Module, Rebuildable):
         noise_variance: Tensor,
         tx: IQImbalance | None,
     ) -> Gaussian:
-        """Estimate the data symbols. Any pilots have been subtracted from `samples`."""
+        """Estimate the data symbols, `[..., N]`, with the variance of their error.
+
+        Args:
+            frame_format: The link's `frame_format`.
+            channel: H, `[..., L + 1, N]`.
+            samples: r, `[..., N]`, with the Rx mixer undone and any pilots subtracted.
+            noise_variance: Of w, `[..., 1]`.
+            tx: The Tx mixer, with μ and υ; None for an ideal one.
+        """
         raise NotImplementedError
 
     def check_format(self, frame_format: FrameFormat) -> None:
@@ -38,7 +56,15 @@ class Detector(nn.Module, Rebuildable):
 
 
 class MMSEDetector(Detector):
-    """Eq. 29, then eq. 30. `per_symbol` is as for `MMSE`."""
+    """MMSE equalisation, and then the Tx mixer undone (Liu et al., eqs. 29 and 30).
+
+    Args:
+        per_symbol: Whether each symbol gets its own error variance, as for `MMSE`.
+
+    >>> from afdm_torch import Cascade, Link
+    >>> Cascade(Link().frame_format, MMSEDetector(per_symbol=True)).detector.per_symbol
+    True
+    """
 
     most_antennas = ANY
 
@@ -60,10 +86,17 @@ class MMSEDetector(Detector):
 
 
 class MRCDetector(Detector):
-    """Weighted MRC (Bemani et al. 2023): Gauss–Seidel sweeps on the MMSE equations, then eq. 30.
+    """Weighted maximum-ratio combining (MRC; Bemani et al. 2023), then Liu et al.'s eq. 30.
 
     Fractional Doppler fills the effective channel, so it is kept dense. The LLRs use the error
     variance of MMSE, which the sweeps converge to.
+
+    Args:
+        iterations: The Gauss–Seidel sweeps on the MMSE equations.
+
+    >>> from afdm_torch import Cascade, Link
+    >>> Cascade(Link().frame_format, MRCDetector(iterations=10)).detector.iterations
+    10
     """
 
     def __init__(self, iterations: int = 50) -> None:

@@ -25,6 +25,14 @@ class FIRCascade(Cascade):
     """The cascade with both mixers estimated as FIR filters from frames whose bits are known.
 
     Call `calibrate` first. Like `LearnedCascade`, it then serves that one pair of radios.
+
+    Args:
+        frame_format: The link's `frame_format`.
+        memory: Each filter's taps beyond the first.
+
+    >>> from afdm_torch import Link
+    >>> FIRCascade(Link().frame_format).needs_calibration
+    True
     """
 
     knows = Knows.CHANNEL

@@ -11,16 +11,23 @@ from afdm_torch.receivers.equalisation import equalise, unbias, without_pilots
 
 
 class MMSE(Receiver):
-    """Unbiased MMSE that ignores the imbalance (Liu et al., eq. 29).
+    r"""Unbiased MMSE equalisation that ignores the IQ imbalance (Liu et al., eq. 29).
 
-    `per_symbol` asks for each symbol's own error variance, at O(N²·L), or for one per frame. By
-    default OFDM gets the first, and AFDM and OTFS the second.
+    With e the mean squared error of the biased estimate,
+
+    .. math::
+        \hat{x} = \frac{A (H^H H + \sigma^2 I)^{-1} H^H r}{1 - e}
+
+    Args:
+        frame_format: The link's `frame_format`.
+        per_symbol: Whether each symbol gets its own error variance, at a complexity of O(N²·L),
+            instead of one for the frame. By default those of OFDM and OCDM do, and those of AFDM
+            and OTFS do not.
 
     >>> from afdm_torch import Link, Radios, seeded_generator
     >>> link = Link(radios=Radios())
     >>> frames = link.sample(4, snr_db=40, generator=seeded_generator(0))
-    >>> llrs = MMSE(link.frame_format)(frames.observation)
-    >>> bool(((llrs > 0) == frames.bits).all())
+    >>> bool(((MMSE(link.frame_format)(frames.observation) > 0) == frames.bits).all())
     True
     """
 
@@ -41,23 +48,49 @@ class MMSE(Receiver):
 
 
 class Ideal(MMSE):
-    """MMSE, to which `evaluate` hands the same frames as flawless radios would deliver them."""
+    """MMSE, to which `evaluate` hands the same frames as flawless radios would deliver them.
+
+    Args:
+        frame_format: The link's `frame_format`.
+        per_symbol: Whether each symbol gets its own error variance, as for `MMSE`.
+
+    >>> from afdm_torch import Link
+    >>> Ideal(Link().frame_format).knowledge()
+    'channel, ideal radios'
+    """
 
     knows = Knows.CHANNEL | Knows.IDEAL_RADIOS
     advantage = "ideal radios"
 
 
 class RxWidelyLinearMMSE(MMSE):
-    """The paper's WL-MMSE baseline, told the Rx imbalance only: eq. 24, then MMSE."""
+    """The paper's WL-MMSE baseline, told the Rx imbalance only: eq. 24, then MMSE.
+
+    Args:
+        frame_format: The link's `frame_format`.
+        per_symbol: Whether each symbol gets its own error variance, as for `MMSE`.
+
+    >>> from afdm_torch import Link
+    >>> RxWidelyLinearMMSE(Link().frame_format).knowledge()
+    'channel, Rx IQI'
+    """
 
     knows = Knows.CHANNEL | Knows.RX_IMBALANCE
 
 
 class WidelyLinearMMSE(MMSE):
-    """MMSE on the real-valued model with both mixers.
+    """Widely linear MMSE (WL-MMSE), on the real-valued model with both mixers.
 
     It is the best linear receiver for proper symbols. BPSK is improper, and this receiver does
     not exploit that; `EP` with one iteration is the best linear receiver there.
+
+    Args:
+        frame_format: The link's `frame_format`.
+        per_symbol: Whether each symbol gets its own error variance, as for `MMSE`.
+
+    >>> from afdm_torch import Link
+    >>> WidelyLinearMMSE(Link().frame_format).knowledge()
+    'channel, Tx IQI, Rx IQI'
     """
 
     knows = Knows.EVERYTHING

@@ -23,24 +23,31 @@ from afdm_torch.receivers.channel_estimation import ChannelEstimate
 
 @dataclass(frozen=True, kw_only=True)
 class Prediction:
-    """What a receiver knows ahead of an iteration. Each tensor is `[..., N]` unless it says so."""
+    """What a receiver knows ahead of an iteration. Each tensor is `[..., N]` unless it says so.
+
+    Args:
+        samples: With the receiver's hardware undone.
+        mean: What the last soft decisions predict of them. At first that is the pilots, or 0.
+        variance: Of the prediction's error.
+        noise: The thermal noise's variance, `[..., 1]`.
+        channel: As told or last estimated. It colours the prediction's error.
+        received: The samples as the ADC gave them.
+        axes: What a unit of the ADC's I and of its Q is in `samples`, `[..., 2, N]`.
+        iteration: From 0.
+
+    >>> rest = dict.fromkeys(["variance", "noise", "channel", "received", "axes"])
+    >>> Prediction(samples=torch.ones(2), mean=torch.tensor([1, 0]), iteration=0, **rest).residual
+    tensor([0., 1.])
+    """
 
     samples: Tensor
-    """With the receiver's hardware undone."""
     mean: Tensor
-    """What the last soft decisions predict of them. At first that is the pilots, or 0."""
     variance: Tensor
-    """Of the prediction's error."""
     noise: Tensor
-    """The thermal noise's variance, `[..., 1]`."""
     channel: Taps
-    """As told or last estimated. It colours the prediction's error."""
     received: Tensor
-    """The samples as the converter gave them."""
     axes: Tensor
-    """What a unit of the converter's I and of its Q is in `samples`, `[..., 2, N]`."""
     iteration: int
-    """From 0."""
 
     @property
     def residual(self) -> Tensor:
@@ -50,26 +57,38 @@ class Prediction:
 
 @dataclass(frozen=True)
 class Suppression:
-    """A suppressor's answer."""
+    """A suppressor's answer.
+
+    Args:
+        correction: What to subtract from the samples, `[..., N]`.
+        noise: The variance of what then still disturbs each sample, the thermal noise too,
+            `[..., N]`.
+        state: For its next call. Tensors that lead with the batch, in nested tuples and
+            dataclasses.
+
+    >>> Suppression(torch.zeros(3) + 0j, noise=torch.tensor([0.1, 1e4, 0.1])).state is None
+    True
+    """
 
     correction: Tensor
-    """What to subtract from the samples, `[..., N]`."""
     noise: Tensor
-    """The variance of what then still disturbs each sample, the thermal noise too, `[..., N]`."""
     state: Any = None
-    """For its next call: tensors that lead with the batch, in nested tuples and dataclasses."""
 
 
 class Suppressor(nn.Module, Rebuildable):
-    """A module that sits between two iterations of a receiver, and removes what it can.
+    """Interference suppression between two iterations of a receiver.
 
     The receiver subtracts the correction, and divides each row of its taps and samples by that
     sample's deviation. A subclass implements `forward`, and treats each frame on its own. With
     several receive antennas, each of them is a frame to it.
+
+    >>> from afdm_torch import VAMP, Blanking, Link
+    >>> isinstance(VAMP(Link().frame_format, suppressor=Blanking()).suppressor, Suppressor)
+    True
     """
 
     def forward(self, prediction: Prediction, state: Any) -> Suppression:
-        """`state` is that of its last answer for these frames, and None at first."""
+        """Judge a prediction. `state` is that of its last answer for these frames, or None."""
         raise NotImplementedError(f"{type(self).__name__} must implement forward")
 
 

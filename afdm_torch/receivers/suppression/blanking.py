@@ -10,10 +10,17 @@ from afdm_torch.receivers.suppression.base import Prediction, Suppression, Suppr
 
 
 class Blanking(Suppressor):
-    """Erases each sample whose power is above `threshold` times the frame's.
+    """Blanking of impulsive noise: it erases each sample that is much stronger than the frame.
 
     It uses no decisions. The frame's power is read from its median, and the receiver is told
     which samples are erased.
+
+    Args:
+        threshold: The most that a sample's power may be over the frame's, as a ratio.
+
+    >>> from afdm_torch import FrontEndEM, Link
+    >>> FrontEndEM(Link().frame_format, suppressor=Blanking(6)).suppressor.threshold
+    6.0
     """
 
     def __init__(self, threshold: float = 4.5) -> None:

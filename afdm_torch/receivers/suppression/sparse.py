@@ -57,8 +57,14 @@ class SparseSuppressor(Suppressor):
     Spectral lines are sought over the whole frame, steady or along a sweep, and then in windows of
     32 samples. The odds that a bin or a sample is occupied follow from its power and its
     neighbours'. Lines and compression are subtracted; impulses and bursts raise their samples'
-    noise; clipped branches give way to their prediction. `without` lists
-    any of `lines`, `short_lines`, `impulses` and `curve`.
+    noise; clipped branches give way to their prediction.
+
+    Args:
+        without: Parts to leave out, of `lines`, `short_lines`, `impulses` and `curve`.
+
+    >>> from afdm_torch import VAMP, Link
+    >>> VAMP(Link().frame_format, suppressor=SparseSuppressor(["curve"])).suppressor.without
+    ['curve']
     """
 
     constants: Tensor
