@@ -17,8 +17,12 @@ from afdm_torch.receivers.linear.cascade import Cascade
 class LearnedCascade(Cascade):
     """Trainable filters before and after MMSE, for one pair of radios.
 
-    It starts from ideal radios, where it equals `MMSE`. The parameters describe the two mixers,
-    and their inverses are applied. `memory` adds taps for frequency-selective imbalance.
+    It starts from ideal radios, where it equals `MMSE`. The parameters describe the two mixers, and
+    their inverses are applied.
+
+    Args:
+        frame_format: The link's `frame_format`.
+        memory: Each filter's taps beyond the first, for frequency-selective imbalance.
 
     >>> from afdm_torch import Link
     >>> sum(weights.numel() for weights in LearnedCascade(Link().frame_format).parameters())

@@ -37,6 +37,15 @@ class LearnedFrontEnd(BlindFrontEnd):
     mean and spread of the hardware are parameters too, which fine-tuning fits to one pair of
     radios. In training mode it is told a wrong noise variance for half of the frames.
 
+    Args:
+        frame_format: The link's `frame_format`.
+        layers: The most iterations for a frame; one that settles stops sooner.
+        width: The network's hidden units.
+        without: Pieces to take as ideal, as for `FrontEndEM`.
+        devices: Further hardware to estimate.
+        suppressor: Removes interference ahead of each iteration.
+        turbo: The decoder's iterations in each round of turbo equalisation; True means 10.
+
     >>> from afdm_torch import Link
     >>> LearnedFrontEnd(Link().frame_format).knowledge()
     'channel'

@@ -95,10 +95,16 @@ def checkpoint_of(
 def save_receiver(
     receiver: Receiver, link: Link | FrameSource, path: str | Path, *, name: str | None = None
 ) -> Path:
-    """Write a checkpoint that `load_receiver` and `afdm-eval` read, and return its path.
+    """Write a checkpoint that `load_receiver` and `afdm-eval` read.
 
-    `link` is what the receiver was trained on; a transmitter that learned with it is saved too.
-    `name` is what the file calls a receiver of your own; by default its class name.
+    Args:
+        receiver: The one to save.
+        link: What it was trained on. A transmitter that learned with it is saved too.
+        path: The file to write.
+        name: What the file calls a receiver of your own; by default its class name.
+
+    Returns:
+        The checkpoint's path.
 
     >>> import tempfile
     >>> from afdm_torch import LearnedCascade, Link
@@ -158,15 +164,22 @@ def load_receiver(
     models: Mapping[str, Callable[..., Any]] | None = None,
     **arguments: Any,
 ) -> Receiver:
-    """Rebuild a trained receiver for `link`, from a file or a shipped name, on the link's device.
+    """Rebuild a trained receiver from a file or a shipped name.
 
-    Without a link, it serves the frames that it was trained on; a model's name then stands for
-    its weights for the paper's link.
+    Weights for another constellation are refused, and a link outside the training range gets a
+    warning.
 
-    `models` maps the names of your own receivers and parts to their classes. Weights for another
-    constellation are refused, and a link outside the training range gets a warning. A transmitter
-    that was trained too is in `receiver.trained_on`; `link` stays as it is. `arguments` replace
-    stored ones, as in `devices=[...]`.
+    Args:
+        checkpoint: A path, a shipped checkpoint's name, or a model's name for the one that fits
+            best.
+        link: What it is to serve, which stays as it is. Without one, it serves the frames that it
+            was trained on; a model's name then stands for its weights for the paper's link.
+        models: The classes of your own receivers and parts, by name.
+        **arguments: These replace stored ones, as in `devices=[...]`.
+
+    Returns:
+        The receiver, in evaluation mode on the link's device. A transmitter that was trained too is
+        in its `trained_on`.
 
     >>> from afdm_torch import Link
     >>> type(load_receiver("learned_unfolded", Link())).__name__

@@ -14,10 +14,17 @@ from afdm_torch.receivers.iterative.vamp import linear_step, prior_floor
 
 
 class LearnedOAMP(Receiver):
-    """OAMP-Net2 (He, Wen, Jin and Li 2020) on the banded solver, with four weights in each layer.
+    r"""OAMP-Net2 (He, Wen, Jin and Li 2020) on the banded solver, with four weights in each layer.
 
-    r = x + γ·W(y − Hx), then x = φ·(E[x | r, τ²] − ξ·r), where θ enters τ² in γ's place. It is told
-    both mixers, as `Cascade` is, and H is widely linear.
+    .. math::
+        r = x + \gamma W (y - H x), \quad x \leftarrow \phi \, (E[x | r, \tau^2] - \xi r)
+
+    The fourth weight, θ, enters τ² in γ's place. It is told both mixers, as `Cascade` is, and H is
+    widely linear.
+
+    Args:
+        frame_format: The link's `frame_format`.
+        layers: The unfolded iterations.
 
     >>> from afdm_torch import Link
     >>> LearnedOAMP(Link().frame_format).weights.shape

@@ -20,9 +20,16 @@ _CEILING = 0.99
 
 
 class LearnedPredistorter(Predistorter):
-    """A complex gain that depends on the amplitude, then an image: v = g(|s|)·s, u = v + κv*.
+    r"""Trainable DPD: a complex gain that depends on the amplitude, then an image.
 
-    ln g is linear between `knots` amplitudes from 0 to `reach`. It starts as the identity.
+    .. math::
+        v = g(|s|) s, \quad u = v + \kappa v^*
+
+    It starts as the identity.
+
+    Args:
+        knots: The evenly spaced amplitudes between which ln g is linear.
+        reach: The last of them, where unit power is 1. The first is 0.
 
     >>> LearnedPredistorter()(torch.tensor([1 + 2j]), torch.zeros(0), 1).detach()
     tensor([1.+2.j])
@@ -42,10 +49,23 @@ class LearnedPredistorter(Predistorter):
 
 
 class InversePredistorter(Predistorter):
-    """The analytical inverse of a narrowband mixer and a `RappAmplifier`, told their settings.
+    """Analytical DPD: the inverse of a narrowband mixer and a `RappAmplifier`, told their settings.
 
     What leaves the antenna is the wanted signal, clipped just under saturation. Its gain is that
     at which a Gaussian signal has the power that it would have without the pre-distorter.
+
+    Args:
+        amplitude_db: The Tx mixer's amplitude mismatch, in dB.
+        phase_deg: Its phase mismatch, in degrees.
+        backoff_db: The PA's input back-off (IBO), in dB.
+        smoothness: Rapp's p.
+        alpha: The mismatch α itself, which overrides `amplitude_db`.
+        convention: What `amplitude_db` means, as for `Radios`.
+
+    >>> dpd, pa, nothing = InversePredistorter(), RappAmplifier(), torch.zeros(0)
+    >>> radiated = pa(dpd(torch.tensor([1, 2 + 0j]), nothing, 2), nothing, 2)
+    >>> (radiated.real / dpd.gain).round(decimals=3)
+    tensor([1., 2.])
     """
 
     def __init__(

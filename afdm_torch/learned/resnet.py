@@ -19,6 +19,15 @@ class LearnedResNet(Receiver):
     It has no model of the mixers. For each symbol it reads the MMSE estimates from the samples and
     from their conjugate, the conjugate of the first in the time domain, and the error variance.
     Every block also sees the frame's mean state, through which it can infer the imbalance.
+
+    Args:
+        frame_format: The link's `frame_format`.
+        blocks: The number of residual blocks.
+        width: The features for each symbol.
+
+    >>> from afdm_torch import Link
+    >>> LearnedResNet(Link().frame_format).knowledge()
+    'channel'
     """
 
     def __init__(self, frame_format: FrameFormat, blocks: int = 4, width: int = 32) -> None:

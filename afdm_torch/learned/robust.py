@@ -36,6 +36,10 @@ class LearnedSuppressor(SparseSuppressor):
     powers that were seen, and how far each branch gives way to its prediction. Untrained, it
     equals `SparseSuppressor`.
 
+    Args:
+        width: The hidden units of the network for samples. Those for bins have half as many.
+        without: Parts to leave out, as for `SparseSuppressor`.
+
     >>> sum(weights.numel() for weights in LearnedSuppressor().parameters())
     2979
     """
@@ -68,6 +72,15 @@ class LearnedRobust(LearnedFrontEnd):
 
     It is told neither the hardware nor what else disturbs a frame. `detect` returns what it
     removed.
+
+    Args:
+        frame_format: The link's `frame_format`.
+        layers: The most iterations for a frame; one that settles stops sooner.
+        width: The steering network's hidden units.
+        without: Pieces to take as ideal, as for `FrontEndEM`.
+        devices: Further hardware to estimate.
+        suppressor: Removes interference ahead of each iteration.
+        turbo: The decoder's iterations in each round of turbo equalisation; True means 10.
 
     >>> from afdm_torch import Link
     >>> LearnedRobust(Link().frame_format).knowledge()

@@ -20,8 +20,13 @@ class LearnedTransformer(Receiver):
     """Self-attention over a frame's symbols, in the manner of RE-MIMO (Pratik et al. 2021).
 
     It is told both mixers, as `Cascade` is, and starts from the widely linear MMSE estimate. Each
-    layer reads the likelihood's gradient at the last soft decisions, and corrects the estimate.
-    The Gram matrix biases the attention, so the weights do not depend on N; the cost is O(N³).
+    layer reads the likelihood's gradient at the last soft decisions, and corrects the estimate. The
+    Gram matrix biases the attention, so the weights do not depend on N; the complexity is O(N³).
+
+    Args:
+        frame_format: The link's, with N up to 1,024.
+        layers: The number of encoder blocks.
+        width: The features for each symbol; an even number.
 
     >>> from afdm_torch import Link
     >>> sum(weights.numel() for weights in LearnedTransformer(Link().frame_format).parameters())

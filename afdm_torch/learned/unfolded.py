@@ -33,12 +33,20 @@ _DAMPING_LOGIT = math.log(DAMPING / (1 - DAMPING))
 
 
 class LearnedUnfolded(JointReceiver):
-    """`VAMP` unfolded, estimating each frame's imbalance as it detects.
+    """`VAMP` unfolded, estimating each frame's IQ imbalance as it detects.
 
     In each layer a network reads frame averages, so its weights depend on neither N nor the
     waveform. It weighs the proposed steps in the mismatch, and sets the damping and the variance
-    corrections. With `told`, the receiver is given the true imbalance and learns only how far to
-    trust each layer; untrained, it then equals `VAMP`. All antennas share the networks.
+    corrections. All antennas share the networks.
+
+    Args:
+        frame_format: The link's `frame_format`.
+        layers: The unfolded iterations.
+        width: Each network's hidden units.
+        told: Whether it is given the true imbalance, and learns only how far to trust each layer.
+            Untrained, it then equals `VAMP`.
+        suppressor: Removes interference ahead of each iteration.
+        turbo: The decoder's iterations in each round of turbo equalisation; True means 10.
 
     >>> from afdm_torch import Link
     >>> LearnedUnfolded(Link().frame_format).knowledge()
@@ -91,6 +99,16 @@ class LearnedBlind(LearnedUnfolded):
 
     Soft decisions serve the estimate only and cancel no interference, so detection stays linear.
     `detect` returns the estimates.
+
+    Args:
+        frame_format: The link's `frame_format`.
+        layers: The rounds of detection and estimation.
+        width: Each network's hidden units.
+        suppressor: Removes interference ahead of each iteration.
+
+    >>> from afdm_torch import Link
+    >>> LearnedBlind(Link().frame_format).knowledge()
+    'channel'
     """
 
     feeds_back_decisions = False

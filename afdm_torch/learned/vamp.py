@@ -15,8 +15,13 @@ from afdm_torch.receivers.iterative.vamp import DAMPING, ITERATIONS, VAMP
 class LearnedVAMP(VAMP):
     """`VAMP` for one pair of radios, of which it learns six numbers.
 
-    Four are the mixers'. It takes an amplifier for a gain and a white noise (Bussgang), which are
-    the other two. That makes it a fair partner for a transmitter that learns.
+    Four are the mixers'. It takes a PA for a gain and a white noise (Bussgang), which are the other
+    two. That makes it a fair partner for a transmitter that learns.
+
+    Args:
+        frame_format: The link's `frame_format`.
+        iterations: How many. With pilots, each estimates the channel anew.
+        damping: The old belief's share in each update, from 0 to 0.99.
 
     >>> from afdm_torch import Link
     >>> sum(weights.numel() for weights in LearnedVAMP(Link().frame_format).parameters())
