@@ -68,25 +68,34 @@ def evaluate(
     progress: bool = True,
     cost: bool = False,
 ) -> Results:
-    """Measure each receiver's error rates at each Es/N0, on the same frames.
+    """Measure each receiver's BER and BLER at each Es/N0, by Monte Carlo on the same frames.
 
-    `snr_db` is a number, a list or a range such as `"0:5:30"`; a file of frames has its own.
-    With `output_dir`, the counts are saved as they grow: the same call resumes, a wider one
-    extends, and `results.csv` lists all that the folder holds. `engine` is `threads` or `ray`;
-    neither it nor `workers` changes a count.
+    Args:
+        link: A `Link` or a `FrameFile`.
+        receivers: By name. A list under one name, as trained from several seeds, gives one curve
+            with their mean and spread.
+        snr_db: Es/N0 in dB, as a number, a list or a range such as `"0:5:30"`. By default
+            5 to 25 dB; a file of frames has its own.
+        stop: When a point ends; by default `StopRule()`.
+        seed: Decides which frames are drawn.
+        reference: The name of the receiver that the others are compared with, frame by frame.
+        metrics: Names such as `"evm"`, and functions `(detection, frames, frame_format)` that
+            return a value for each frame.
+        find_target: A BER. Points are added until two close ones enclose it for each receiver.
+        output_dir: Where the counts are saved as they grow. The same call then resumes, a wider one
+            extends, and `results.csv` lists all that the folder holds.
+        engine: `threads` or `ray`. Neither it nor `workers` changes a count.
+        workers: How many run in parallel.
+        ray_address: The cluster to join, for the engine `ray`.
+        progress: Whether to show a progress bar.
+        cost: Adds the complexity, as the metrics `parameters`, `flops`, `latency_ms` and
+            `frames_per_second`.
 
-    - `reference` names the receiver that the others are compared with, frame by frame.
-    - `metrics` lists names such as `"evm"`, and functions `(detection, frames, frame_format)`
-      that return a value for each frame.
-    - `find_target` is a BER. Points are added until two close ones enclose it for each receiver.
-    - `cost` adds the metrics `parameters`, `flops`, `latency_ms` and `frames_per_second`.
-
-    A list of receivers under one name, as trained from several seeds, gives one curve with their
-    mean and spread.
+    Returns:
+        A `Point` for each receiver and SNR, as `Results`.
 
     >>> from afdm_torch import Cascade, Link
-    >>> link = Link()
-    >>> results = evaluate(link, {"cascade": Cascade(link.frame_format)}, 15, progress=False)
+    >>> results = evaluate(Link(), {"cascade": Cascade(Link().frame_format)}, 15, progress=False)
     >>> point = results["cascade", 15]
     >>> point.status, point.ber_low < 8.54e-3 < point.ber_high
     ('converged', True)

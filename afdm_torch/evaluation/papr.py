@@ -26,10 +26,20 @@ _DRAWN_LEVELS = 200
 
 @torch.no_grad()
 def papr_db(link: Link, frames: int = 20_000, *, oversampling: int = 1, seed: int = 0) -> Tensor:
-    """Each frame's peak power over its mean power, at the antenna and without the prefix.
+    r"""Each frame's peak-to-average power ratio (PAPR), at the antenna and without the prefix.
 
-    `oversampling` interpolates the radiated samples, to find the peaks between them. Several
-    antennas give `[frames, Tx]`.
+    .. math::
+        \mathrm{PAPR} = 10 \log_{10} \frac{\max_n |s[n]|^2}{\frac{1}{N} \sum_n |s[n]|^2}
+
+    Args:
+        link: The one whose transmitter is measured.
+        frames: How many to draw.
+        oversampling: Interpolates the radiated samples by this factor, to find the peaks between
+            them.
+        seed: Decides which frames are drawn.
+
+    Returns:
+        The ratios in dB, `[frames]`; for several antennas `[frames, Tx]`.
 
     >>> papr_db(Link(), 100).shape
     torch.Size([100])
@@ -52,7 +62,19 @@ def papr_db(link: Link, frames: int = 20_000, *, oversampling: int = 1, seed: in
 def plot_papr(
     values: Mapping[str, Tensor], *, ax: Axes | None = None, size: str = "page"
 ) -> Figure:
-    """Draw the CCDF of each result of `papr_db` under its label, like `Results.plot`."""
+    """Draw the CCDF of the PAPR, in the manner of `Results.plot`.
+
+    Args:
+        values: Results of `papr_db`, by label.
+        ax: The axes to draw into; by default those of a new figure.
+        size: Of a new figure, `page` or `column`.
+
+    Returns:
+        The figure.
+
+    >>> plot_papr({"AFDM": papr_db(Link(), 100)}).axes[0].get_xlabel()
+    'PAPR (dB)'
+    """
     from afdm_torch.evaluation.reports.figures import Chart, line_style
 
     if not isinstance(values, Mapping) or not all(isinstance(v, Tensor) for v in values.values()):

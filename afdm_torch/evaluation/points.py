@@ -19,7 +19,41 @@ RATES = ("ber", "bler")
 
 @dataclass(frozen=True)
 class Point:
-    """One receiver at one SNR: a row of `results.csv`. Rates are None where nothing was run."""
+    """One receiver at one SNR: a row of `results.csv`. Rates are None where nothing was run.
+
+    Args:
+        receiver: Its name.
+        knows: What it was told, in words.
+        snr_db: Es/N0, in dB.
+        ebn0_db: Eb/N0 in dB, which counts the energy of data and pilots, and the message bits.
+        frames: How many were counted.
+        bits: Their data bits; with a code, their message bits.
+        bit_errors: The wrong ones among them.
+        ber: The bit error rate.
+        ber_low: The lower end of its 95% interval.
+        ber_high: The upper end.
+        frame_errors: The frames with an error; for `Interleaved`, the words.
+        bler: The block error rate.
+        bler_low: The lower end of its 95% interval.
+        bler_high: The upper end.
+        bmi: The rate that the LLRs support as they are, in bits per data symbol.
+        status: `converged`, `capped`, `no_errors`, `unfinished` or `skipped`.
+        seconds: The time that one core spent in the receiver.
+        label: What tables and legends call the receiver, if not by its name.
+        reference: The receiver that `ratio` compares with, if there is one.
+        ratio: The BER over the reference's, on the frames that both saw; None if that made no
+            error.
+        ratio_low: The lower end of its 95% interval.
+        ratio_high: The upper end; None where the reference has too few errors to bound the ratio.
+        metrics: By column, such as `evm_db`; None where a metric does not apply to the receiver.
+        warning: How the point lies outside the range that the receiver's weights were trained on.
+
+    >>> from afdm_torch import MMSE, Link, StopRule, evaluate
+    >>> receivers, stop = {"mmse": MMSE(Link().frame_format)}, StopRule(max_frames=8)
+    >>> point = evaluate(Link(), receivers, 10, stop=stop, progress=False)["mmse", 10]
+    >>> point.bits, round(point.ebn0_db, 1), point.status
+    (1024, 7.0, 'capped')
+    """
 
     receiver: str
     knows: str
@@ -36,24 +70,15 @@ class Point:
     bler_low: float | None
     bler_high: float | None
     bmi: float | None
-    """The rate that the LLRs support as they are, in bits per data symbol."""
     status: str
-    """`converged`, `capped`, `no_errors`, `unfinished` or `skipped`."""
     seconds: float
-    """The time that one core spent in the receiver."""
     label: str = ""
-    """What tables and legends call the receiver, if not by its name."""
     reference: str = ""
-    """The receiver that `ratio` compares with, if there is one."""
     ratio: float | None = None
-    """The BER over the reference's, on the frames that both saw; None if that made no error."""
     ratio_low: float | None = None
     ratio_high: float | None = None
-    """None where the reference has too few errors to bound the ratio."""
     metrics: Mapping[str, float | None] = field(default_factory=dict, hash=False)
-    """By column, such as `evm_db`; None where a metric does not apply to the receiver."""
     warning: str = ""
-    """How the point lies outside the range that the receiver's weights were trained on."""
 
     def value(self, column: str) -> Any:
         """A field or a metric by the name of its column; None if the point has no such column."""

@@ -21,11 +21,21 @@ if TYPE_CHECKING:
 
 
 class Results:
-    """The points of an evaluation. `results["cascade", 15]` is one of them."""
+    """The points of an evaluation. `results["cascade", 15]` is one of them.
+
+    Args:
+        points: One for each receiver and SNR.
+        link: As `Link.describe` gives it, for the figures' captions.
+
+    >>> from afdm_torch import MMSE, Link, StopRule, evaluate
+    >>> receivers, stop = {"mmse": MMSE(Link().frame_format)}, StopRule(max_frames=8)
+    >>> results = evaluate(Link(), receivers, [10, 5], stop=stop, progress=False)
+    >>> [point.snr_db for point in results.curve("mmse")]
+    [5.0, 10.0]
+    """
 
     def __init__(self, points: Iterable[Point], link: Mapping[str, Any] | None = None) -> None:
         self.points, self.link = list(points), link
-        """As `Link.describe` gives it, for the figures' captions."""
 
     def __getitem__(self, key: tuple[str, float]) -> Point:
         return {(point.receiver, point.snr_db): point for point in self.points}[key]
@@ -45,7 +55,7 @@ class Results:
     def required_snr(
         self, receiver: str, target: float = 1e-3, metric: str = "ber"
     ) -> tuple[float | None, float | None, float | None]:
-        """The Es/N0 at which `ber` or `bler` first falls to `target`: estimate, low, high.
+        """The Es/N0 in dB at which `ber` or `bler` first falls to `target`: estimate, low, high.
 
         The logarithm is interpolated between neighbouring points, on the rate and on each end of
         its interval. None means that no two points with errors bracket the target.
@@ -56,9 +66,9 @@ class Results:
     def gain_db(
         self, receiver: str, target: float = 1e-3, metric: str = "ber"
     ) -> tuple[float | None, float | None, float | None]:
-        """How much less SNR than the reference `receiver` needs for `target`: estimate, low, high.
+        """The SNR in dB that `receiver` saves on the reference at `target`: estimate, low, high.
 
-        For `ber`, the 95% interval allows for the frames that both saw.
+        `metric` is `ber` or `bler`. For `ber`, the 95% interval allows for frames that both saw.
         """
         metric, curve = check_choice("metric", metric, RATES), self.curve(receiver)
         if not curve[0].reference:
@@ -73,11 +83,15 @@ class Results:
         snr_db: Sequence[float] | None = None,
         width: int | None = None,
     ) -> str:
-        """A Markdown table of `metric` at each SNR, or at those of `snr_db`.
+        """A Markdown table of one metric at each SNR.
 
-        For `ber` and `bler` it adds the SNR that `target` takes, and any gain on the reference.
-        One that is wider than `width` characters is split into several. `cost` gives the four
-        columns of the cost, at the point nearest the target.
+        Args:
+            target: For `ber` and `bler`, it adds the SNR that this rate takes, and any gain on the
+                reference.
+            metric: A column's name. `cost` gives the four columns of the complexity, at the point
+                nearest the target.
+            snr_db: The SNRs to show, in dB; by default all.
+            width: A table that is wider than so many characters is split into several.
         """
         return "\n\n".join(map(markdown_table, self._tables(target, metric, snr_db, width)))
 
@@ -89,7 +103,7 @@ class Results:
         snr_db: Sequence[float] | None = None,
         width: int | None = 70,
     ) -> str:
-        """The same as `table`, in `tabular`s for booktabs. The default width suits a page."""
+        """The same as `table`, as LaTeX `tabular` for booktabs. The default width suits a page."""
         return "\\par\\medskip\n".join(
             map(latex_table, self._tables(target, metric, snr_db, width))
         )
@@ -105,12 +119,17 @@ class Results:
         knows: bool = True,
         target: float = 1e-3,
     ) -> Figure:
-        """Draw `ber`, `bler`, `bmi`, `ratio` or a metric's column against SNR.
+        """Draw one metric against SNR, and return the figure.
 
-        `cost` draws the SNR that a BER of `target` takes against the operations.
-        `theory` maps labels to (Es/N0, BER) lines. The curves go into `ax`, or else into a new
-        figure whose `size` is `page` or `column`. With `knows`, the legend says what each
-        receiver was told.
+        Args:
+            metric: `ber`, `bler`, `bmi`, `ratio` or a metric's column. `cost` draws the SNR that a
+                BER of `target` takes against the operations.
+            ebn0: Whether the axis is Eb/N0 instead of Es/N0.
+            theory: Further lines (Es/N0 in dB, BER), by label.
+            ax: The axes to draw into; by default those of a new figure.
+            size: Of a new figure, `page` or `column`.
+            knows: Whether the legend says what each receiver was told.
+            target: The BER for `cost`.
         """
         from afdm_torch.evaluation.reports.figures import receiver_styles
         from afdm_torch.evaluation.reports.plots import Curve, plot_cost, plot_curves, snr_label

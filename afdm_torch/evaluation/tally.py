@@ -118,10 +118,16 @@ class Tally:
 
 @dataclass(frozen=True)
 class StopRule:
-    """A point ends when half its BER interval is at most `precision` times the BER, or at the cap.
+    """When a point ends: once its BER is precise enough, or at the cap.
 
-    The rule is checked after each batch, from `min_frames` on. A precision of 0 runs to the cap.
-    With `skip_after_no_errors`, a receiver skips the SNRs above one where it made no error.
+    Args:
+        min_frames: From so many frames on, the rule is checked after each batch.
+        max_frames: The cap.
+        precision: The most that half the BER's interval may be, over the BER. 0 runs to the cap.
+        skip_after_no_errors: Whether a receiver skips the SNRs above one where it made no error.
+
+    >>> StopRule(max_frames=1e6, precision=0.1).max_frames
+    1000000
     """
 
     min_frames: int = 4096
