@@ -29,13 +29,18 @@ _SURVEYED_TAPS = 2**22
 
 
 class DatasetChannel(ChannelModel):
-    """Gives each frame one of the responses in a `.npz` or `.mat` `file`, from a random time on.
+    """Measured or ray-traced impulse responses: each frame gets one, from a random time on.
 
-    Training, validation and calibration draw from the first `training_share` of them, and all else
-    from the rest. Each part is scaled to unit mean power, or with `normalise_each` each response.
-    `sample_rate`, in Hz, is needed for delays in seconds. Time steps lie `snapshot_spacing` samples
-    apart. `max_doppler` is what pilots are laid out for, by default found from the file.
-    `frames_in="columns"` reads a file whose last axis counts the responses.
+    Args:
+        file: A `.npz` or `.mat` file of responses.
+        training_share: Training, validation and calibration draw from this first share of them, and
+            all else from the rest.
+        normalise_each: Whether each response is scaled to unit mean power, instead of each part.
+        sample_rate: In Hz. It is needed for delays in seconds.
+        snapshot_spacing: The samples from one time step to the next.
+        max_doppler: What pilots are laid out for, in subcarrier spacings; by default found from the
+            file.
+        frames_in: `columns` reads a file whose last axis counts the responses.
 
     >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -105,7 +110,7 @@ class DatasetChannel(ChannelModel):
         return twin
 
     def draw(self, frames: int, generator: torch.Generator) -> Paths:
-        """Of a file with several antennas, any one pair."""
+        """Draw `[frames, P]` paths. Of a file with several antennas, each is any one pair's."""
         rows = self._rows(frames, generator)
         rx, tx = (torch.randint(n, (frames,), generator=generator) for n in self._gains.shape[1:3])
         return self._paths((rows, rx, tx), generator)

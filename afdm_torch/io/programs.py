@@ -28,20 +28,24 @@ _EXAMPLE_FRAMES = 7
 
 
 def export_receiver(receiver: Receiver, link: Link | FrameSource, path: str | Path) -> Path:
-    """Write a `torch.export` program to a new `.pt2` file, or an ONNX model to a `.onnx` file.
+    """Write a receiver as a program that runs without this package.
 
     It maps real tensors, as `torch.view_as_real` gives them, to LLRs, for any number of frames.
     They are `samples`, `noise_variance`, `channel` unless there are pilots, and then whatever else
     the receiver declares, in the order of `Observation`: `tx_direct`, `tx_image`, `rx_direct`, ….
 
-    >>> import tempfile
-    >>> from afdm_torch import MMSE, AWGNChannel
-    >>> link = Link(channel=AWGNChannel())
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     path = export_receiver(MMSE(link.frame_format), link, f"{folder}/mmse.pt2")
-    ...     program = torch.export.load(path).module()
-    >>> program(torch.ones(5, 64, 2), torch.ones(5, 1), torch.ones(5, 1, 64, 2)).shape
-    torch.Size([5, 128])
+    Args:
+        receiver: One of a fixed depth.
+        link: The `Link` or `FrameFile` whose frames fix the inputs' shapes.
+        path: A new `.pt2` file for a `torch.export` program, or `.onnx` for an ONNX model.
+
+    Returns:
+        The file's path.
+
+    >>> from afdm_torch import MMSE
+    >>> export_receiver(MMSE(Link().frame_format), Link(), "mmse.pt")
+    Traceback (most recent call last):
+    afdm_torch.core.errors.InputError: path: must end in .pt2 or .onnx, got mmse.pt
     """
     path = Path(path).expanduser()
     if (suffix := path.suffix.lower()) not in SUFFIXES:

@@ -37,9 +37,24 @@ def export_frames(
     calibration: bool = False,
     progress: bool = True,
 ) -> Path:
-    """Write the first `frames` that `evaluate` draws at each SNR to a new `.npz` or `.mat` file.
+    """Write the first frames that `evaluate` draws at each SNR to a file for `FrameFile`.
 
-    With `calibration`, the frames that `FIRCascade` is fitted on follow, marked as such.
+    Args:
+        link: What sends them.
+        path: A new `.npz` or `.mat` file.
+        frames: How many at each SNR.
+        snr_db: Es/N0 in dB, as for `evaluate`.
+        seed: Decides which frames are drawn, as in `evaluate`.
+        calibration: Whether the frames that `FIRCascade` is fitted on follow, marked as such.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        The file's path.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     dict(np.load(export_frames(Link(), f"{folder}/a.npz", 4, 10)))["samples"].shape
+    (4, 64)
     """
     if not isinstance(link, Link):
         raise InputError(f"expected a Link, got a {type(link).__name__}", "link")

@@ -36,13 +36,25 @@ _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 class FrameFile(FrameSource):
     """Frames from a `.npz` or `.mat` file, in place of a `Link`. The manual lists the fields.
 
-    The arguments up to `frames_in` stand in for fields that the file lacks; one that contradicts
-    the file is refused. `held_out` is the share of the frames that training keeps for validation.
-    Without bits, it serves `detect` and `labelled_by` only.
+    The arguments from `waveform` to `frames_in` stand in for fields that the file lacks; one that
+    contradicts the file is refused. Without bits, it serves `detect` and `labelled_by` only.
+
+    Args:
+        path: The file.
+        waveform: `afdm`, `ofdm`, `otfs` or `ocdm`.
+        frame_size: N, the symbols in a frame.
+        c1: AFDM's chirp rate in time.
+        c2: AFDM's chirp rate over the symbols.
+        delay_bins: Those of OTFS's grid.
+        modulation: A constellation or its name.
+        snr_db: The Es/N0 of all frames, in dB.
+        frames_in: `rows` or `columns`; by default found from the shapes.
+        held_out: The share of the frames that training keeps for validation.
+        dtype: `torch.complex64` or `torch.complex128`.
+        device: Where its frames go; by default the CPU.
 
     >>> import tempfile
-    >>> from afdm_torch import Cascade, Link, evaluate
-    >>> from afdm_torch.io.frames.export import export_frames
+    >>> from afdm_torch import Cascade, Link, evaluate, export_frames
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     file = FrameFile(export_frames(Link(), f"{folder}/a.npz", frames=8, snr_db=10))
     >>> evaluate(file, {"cascade": Cascade(file.frame_format)}, progress=False)["cascade", 10].bits
