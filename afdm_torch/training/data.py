@@ -26,14 +26,22 @@ EPOCH_BATCHES = 250
 
 
 class Batch:
-    """What a step is handed. It is no dataclass, since Lightning cannot walk frozen ones."""
+    """What a step is handed. It is no dataclass, since Lightning cannot walk frozen ones.
+
+    Args:
+        frames: The frames, or a function that sends them.
+        snr_db: The Es/N0 of a validation batch, in dB.
+        seed: A training batch's, for torch's global generator, so that dropout repeats on a resume.
+        frame_format: Of a training batch from one of the other links.
+
+    >>> batch = Batch(Link().sample(2, 10, seeded_generator(0)))
+    >>> batch.placed(torch.float64, torch.device("cpu")).frames.observation.samples.dtype
+    torch.complex128
+    """
 
     snr_db: float | None
-    """Of a validation batch."""
     seed: int | None
-    """Of a training batch: for torch's global generator, so that dropout repeats on a resume."""
     frame_format: FrameFormat | None
-    """Of a training batch from one of the other links."""
 
     def __init__(
         self,
@@ -62,9 +70,16 @@ class Batch:
 class FramesDataModule(LightningDataModule):
     """Training frames that never repeat, and fixed ones to validate on.
 
-    Frames never run out, so an epoch is `epoch_batches` batches. Each rank draws its own, and a
-    resumed run goes on with the batches that an unbroken one would get. Every second batch comes
-    from the `other_links` in turn, if there are any, with as many samples as the link's own.
+    Each rank draws its own, and a resumed run goes on with the batches that an unbroken one would
+    get.
+
+    Args:
+        link: A `Link` or a `FrameFile`.
+        recipe: The batch size, the SNRs and the validation set; by default `Recipe()`.
+        seed: Decides which frames are drawn.
+        epoch_batches: The length of an epoch, since frames never run out.
+        other_links: Every second batch comes from these in turn, with as many samples as the link's
+            own.
 
     >>> data = FramesDataModule(Link(), Recipe(batch_size=4))
     >>> next(iter(data.train_dataloader())).frames.bits.shape
@@ -96,7 +111,7 @@ class FramesDataModule(LightningDataModule):
         self._validation: list[Batch] | None = None
 
     def training_frames(self, index: int, rank: int) -> Frames:
-        """The frames of one batch."""
+        """The frames of the batch with the number `index`, on the process `rank`."""
         source = self._source_of(index)
         count = self.recipe.batch_size * self.source.frame_format.size // source.frame_format.size
         return source.training_batch(self.seed, index, rank, max(count, 1), self.recipe.snr_range())

@@ -28,9 +28,25 @@ _LARGE_MISMATCH_ERROR = 0.05
 
 @dataclass(frozen=True)
 class BitwiseCrossEntropy:
-    """The cross-entropy of the LLRs, in nats for each bit, over every layer of the receiver.
+    r"""The cross-entropy of the LLRs, in nats for each bit, over every layer of the receiver.
 
-    The settings are those of `Recipe`.
+    .. math::
+        \ell = \ln(1 + e^{L}) - b L
+
+    L is the LLR of the bit b. The last layer carries half of the weight, and the others share the
+    rest by the square of their number. The settings are those of `Recipe`.
+
+    Args:
+        snr_emphasis: Weights each frame's loss by its SNR to this power, up to the middle of
+            `snr_db`.
+        imbalance_weight: Of the squared error of the receiver's imbalance estimates.
+        snr_db: The range of Es/N0 in training, in dB.
+        knee: Above this, a frame's loss grows as its square root.
+
+    >>> from afdm_torch import Link, seeded_generator
+    >>> frames = Link().sample(2, 10, seeded_generator(0))
+    >>> BitwiseCrossEntropy()(Detection(torch.zeros(2, 128)), frames)  # ln 2
+    tensor(0.6931)
     """
 
     snr_emphasis: float = 0.0
@@ -62,7 +78,16 @@ class BitwiseCrossEntropy:
 
 @dataclass(frozen=True)
 class SymbolMSE:
-    """The mean squared error of the equalised symbols, over every layer that reports them."""
+    r"""The mean squared error of the equalised symbols, over every layer that reports them.
+
+    .. math::
+        \ell = \frac{1}{N} \sum_n |\hat{x}[n] - x[n]|^2
+
+    >>> from afdm_torch import Link, seeded_generator
+    >>> frames = Link().sample(2, 10, seeded_generator(0))
+    >>> SymbolMSE()(Detection(torch.zeros(2, 128), symbols=frames.symbols / 2), frames)
+    tensor(0.2500)
+    """
 
     def __call__(self, detection: Detection, frames: Frames) -> Tensor:
         if detection.symbols is None or frames.symbols is None:

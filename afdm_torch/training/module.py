@@ -46,16 +46,26 @@ _EXAMPLES = {
 class ReceiverModule(LightningModule):
     """Trains `receiver` on the batches of a `FramesDataModule`, under any `Trainer`.
 
-    The parameters of the link's waveform, constellation and pre-distorters train too, at the
-    power of the fixed transmitter. Those of its channel and its other impairments stay.
-
-    - `loss(detection, frames)` returns one number; by default `BitwiseCrossEntropy`.
-    - `optimizer(parameters)` is by default Adam at the recipe's rate.
-    - `scheduler(optimizer)` returns a schedule over steps, or Lightning's dict for one; by default
-      `warm_cosine`. If it has a parameter `total_steps`, it gets the run's length.
+    The parameters of the link's waveform, constellation and pre-distorters train too, at the power
+    of the fixed transmitter. Those of its channel and its other impairments stay.
 
     It logs `train/loss`, `train/ber`, `val/loss`, `val/ber` and `val_ber/<SNR>dB`. Every checkpoint
     that Lightning saves of it is one for `load_receiver` too.
+
+    Args:
+        receiver: The one to train, in place.
+        link: A `Link` or a `FrameFile`.
+        recipe: The settings of the default loss, optimiser and schedule; by default `Recipe()`.
+        loss: `loss(detection, frames)` returns one number; by default `BitwiseCrossEntropy`.
+        optimizer: `optimizer(parameters)` is by default Adam at the recipe's rate.
+        scheduler: `scheduler(optimizer)` returns a schedule over steps, or Lightning's dict for
+            one; by default `warm_cosine`. If it has a parameter `total_steps`, it gets the run's
+            length.
+        name: What the checkpoints call a receiver of your own; by default its class name.
+
+    >>> from afdm_torch import LearnedCascade
+    >>> ReceiverModule(LearnedCascade(Link().frame_format), Link()).checkpoint().model
+    'learned_cascade'
     """
 
     def __init__(

@@ -12,26 +12,36 @@ from afdm_torch.training.losses import check_loss_fields, check_snrs
 
 @dataclass(frozen=True)
 class Recipe:
-    """What to train on, and the settings of the default loss, optimiser and schedule."""
+    """What to train on, and the settings of the default loss, optimiser and schedule.
+
+    Args:
+        batch_size: Frames in each step, on each rank.
+        snr_db: Each frame's Es/N0 is uniform between the lowest and the highest value, in dB.
+        learning_rate: Adam's rate at the schedule's peak.
+        decay_steps: The length of the learning rate's schedule; by default, of the run.
+        snr_emphasis: Weights each frame's loss by its SNR to this power, up to the middle of the
+            range.
+        imbalance_weight: Of the squared error of the receiver's imbalance estimates. At 0, only
+            bits supervise.
+        validation_snr_db: The Es/N0 values to validate at, in dB.
+        validation_frames: At each validation SNR.
+        workers: DataLoader processes that draw frames.
+        knee: Above this, a frame's loss grows as its square root, so that lost frames do not rule.
+
+    >>> Recipe(snr_db="10:5:30").snr_range()
+    (10.0, 30.0)
+    """
 
     batch_size: int = 128
-    """Frames in each step, on each rank."""
     snr_db: float | str | Sequence[float] = (8.0, 22.0)
-    """Each frame's Es/N0 is uniform between the lowest and the highest value."""
     learning_rate: float = 3e-3
     decay_steps: int | None = None
-    """The length of the learning rate's schedule; by default, of the run."""
     snr_emphasis: float = 0.0
-    """Weights each frame's loss by its SNR to this power, up to the middle of the range."""
     imbalance_weight: float = 0.0
-    """Of the squared error of the receiver's imbalance estimates. At 0, only bits supervise."""
     validation_snr_db: float | str | Sequence[float] = (10.0, 15.0, 20.0)
     validation_frames: int = 2048
-    """At each validation SNR."""
     workers: int = 0
-    """DataLoader processes that draw frames."""
     knee: float | None = None
-    """Above this, a frame's loss grows as its square root, so that lost frames do not rule."""
 
     def __post_init__(self) -> None:
         check_loss_fields(self)
@@ -44,6 +54,6 @@ class Recipe:
             check_field(self, "decay_steps", check_integer, 1, 10**12)
 
     def snr_range(self) -> tuple[float, float]:
-        """The lowest and the highest SNR of the training frames."""
+        """The lowest and the highest Es/N0 of the training frames, in dB."""
         points = snr_points(self.snr_db)
         return points[0], points[-1]

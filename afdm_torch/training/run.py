@@ -50,13 +50,31 @@ def train(
     scheduler: SchedulerFactory | None = None,
     other_links: Sequence[Link | FrameSource] = (),
 ) -> Path:
-    """Train `receiver` in place, with the link's transmitter, and return the path of `best.ckpt`.
+    """Train a receiver in place, with the link's transmitter.
 
-    `output_dir` also gets `last.ckpt`, from which the same call resumes, and TensorBoard events.
-    `trainer` holds arguments of Lightning's `Trainer`. `name` is what the checkpoints call a
-    receiver of your own; by default its class name. `ReceiverModule` explains `loss`,
-    `optimizer` and `scheduler`, and `FramesDataModule` the `other_links`. SIGTERM and Ctrl-C end
-    it with `SystemExit` 143 and 130.
+    SIGTERM and Ctrl-C end it with `SystemExit` 143 and 130.
+
+    Args:
+        receiver: The one to train.
+        link: A `Link` or a `FrameFile`.
+        output_dir: Gets `best.ckpt`, TensorBoard events and `last.ckpt`, from which the same call
+            resumes.
+        recipe: What to train on, and how; by default `Recipe()`.
+        seed: Decides which frames are drawn.
+        trainer: Arguments of Lightning's `Trainer`, such as `{"max_steps": 500}`.
+        name: What the checkpoints call a receiver of your own; by default its class name.
+        loss: As for `ReceiverModule`.
+        optimizer: As for `ReceiverModule`.
+        scheduler: As for `ReceiverModule`.
+        other_links: As for `FramesDataModule`.
+
+    Returns:
+        The path of `best.ckpt`.
+
+    >>> from afdm_torch import MMSE
+    >>> train(MMSE(Link().frame_format), Link(), "runs/mmse")  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    afdm_torch.core.errors.InputError: model: neither MMSE nor the transmitter has trainable ...
     """
     module = ReceiverModule(
         receiver, link, recipe, loss=loss, optimizer=optimizer, scheduler=scheduler, name=name

@@ -19,7 +19,23 @@ _ENDLESS_WARM_UP = 100
 
 
 def warm_cosine(optimizer: Optimizer, total_steps: int | None = None) -> LambdaLR:
-    """A warm-up over 3% of the steps, and a cosine decay to 1%. An endless run only warms up."""
+    r"""A warm-up over 3% of the steps, and a cosine decay to 1%.
+
+    .. math::
+        \frac{\eta_t}{\eta} = \min\left( 1, \frac{t + 1}{0.03 T} \right)
+        \left( 0.01 + 0.99 \cos^2 \frac{\pi t}{2 T} \right)
+
+    Args:
+        optimizer: With the peak rate η.
+        total_steps: T. An endless run, None, only warms up, over 100 steps.
+
+    Returns:
+        The schedule, to be stepped with the optimiser.
+
+    >>> import torch
+    >>> warm_cosine(torch.optim.SGD([torch.zeros(1)], lr=1.0)).get_last_lr()
+    [0.01]
+    """
     if total_steps is None:
         return LambdaLR(optimizer, lambda step: min(1.0, (step + 1) / _ENDLESS_WARM_UP))
     length = check_integer("total_steps", total_steps, 1, 10**12)
@@ -33,7 +49,18 @@ def warm_cosine(optimizer: Optimizer, total_steps: int | None = None) -> LambdaL
 
 
 def constant_rate(optimizer: Optimizer) -> LambdaLR:
-    """The optimiser's own rate throughout."""
+    """The optimiser's own rate throughout.
+
+    Args:
+        optimizer: The one to schedule.
+
+    Returns:
+        The schedule, to be stepped with the optimiser.
+
+    >>> import torch
+    >>> constant_rate(torch.optim.SGD([torch.zeros(1)], lr=0.1)).get_last_lr()
+    [0.1]
+    """
     return LambdaLR(optimizer, lambda step: 1.0)
 
 
