@@ -1,7 +1,7 @@
 """Error rates and distortion from formulas. Equation numbers are Liu et al.'s, arXiv:2605.01328.
 
-All but `outage_probability` are differentiable.
- Error rates come in float64, in the shape of `snr_db` (Es/N0).
+All but `outage_probability` are differentiable. Error rates come in float64, in the shape of
+`snr_db` (Es/N0).
 
 >>> from afdm_torch import Link, analysis
 >>> f"{analysis.matched_filter_bound(Link(), snr_db=10):.0e}"

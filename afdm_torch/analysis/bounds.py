@@ -40,12 +40,29 @@ def abep(
     tx: IQImbalance | None = None,
     rx: IQImbalance | None = None,
 ) -> Tensor:
-    """The paper's average bit error probability (eq. 23), in the shape of `snr_db`:
+    r"""The paper's average bit error probability (ABEP; eq. 23), for frames of B bits.
 
-        ABEP = Σₓ Σₓ′ PEP(x → x′)·(bits that differ) / (B·2^B), with B bits in a frame.
+    .. math::
+        \mathrm{ABEP} = \frac{1}{B 2^B} \sum_x \sum_{x'} \mathrm{PEP}(x \to x') \, d(x, x')
 
-    The PEP is `paper_pep` with Ψ = Ψ₁ + Ψ₂ and the variance of eq. 16. That treats h* as h and
-    the noise as proper, so this is an estimate, not a bound. Arguments are `union_bound`'s.
+    d counts the bits that differ. The PEP is `paper_pep` with Ψ = Ψ₁ + Ψ₂ and the variance of
+    eq. 16. That treats `h*` as h and the noise as proper, so this is an estimate, not a bound.
+
+    Args:
+        link: One whose channel is a `DoublySelectiveChannel`.
+        snr_db: Es/N0 in dB, as a number, a list or a tensor.
+        max_weight: As for `union_bound`.
+        paths: As for `union_bound`.
+        tx: As for `union_bound`.
+        rx: Replaces the link's Rx mixer, like `tx`.
+
+    Returns:
+        The BER, in the shape of `snr_db`.
+
+    >>> from afdm_torch import OFDM, DoublySelectiveChannel
+    >>> channel = DoublySelectiveChannel(1, max_delay=0, delays=[0], doppler_shifts=[0])
+    >>> f"{abep(Link(OFDM(4), 'bpsk', channel), 30):.0e}"
+    '7e-04'
     """
     conditions = conditions_of(link, paths, tx, rx)
     if not conditions.fades:
@@ -62,15 +79,23 @@ def union_bound(
     paths: Paths | None = None,
     tx: IQImbalance | None = None,
 ) -> Tensor:
-    """An upper bound on the BER of true ML, in the shape of `snr_db`: eq. 23 with exact PEPs.
+    """An upper bound on the BER of true ML: eq. 23, as in `abep`, with exact PEPs.
 
-    Eq. 24 removes the Rx mixer without loss, so the bound does not depend on it.
+    Eq. 24 removes the Rx mixer without loss, so the bound does not depend on it. Gains are averaged
+    exactly; delays, Doppler shifts and mixers that the link draws are averaged over a seeded
+    sample.
 
-    `max_weight` keeps the events with at most that many wrong real coordinates (for BPSK and
-    QPSK: bits). Long frames need it, and it turns the bound into an approximation.
-    Gains are averaged exactly; delays, Doppler shifts and mixers that the link draws are
-    averaged over a seeded sample. `paths` (`[P]`) and `tx` (`[1]`) replace the link's and may
-    carry gradients; a leading dimension lists cases to average over.
+    Args:
+        link: One whose channel is a `DoublySelectiveChannel` or an `AWGNChannel`.
+        snr_db: Es/N0 in dB, as a number, a list or a tensor.
+        max_weight: Keeps the events with at most that many wrong real coordinates, which for BPSK
+            and QPSK are bits. Long frames need it, and it turns the bound into an approximation.
+        paths: Replace the link's, `[P]`, and may carry gradients. A leading dimension lists cases
+            to average over.
+        tx: Replaces the link's Tx mixer, `[1]`, in the same way.
+
+    Returns:
+        The BER, in the shape of `snr_db`.
 
     >>> from afdm_torch import AFDM, AWGNChannel, Radios
     >>> link = Link(AFDM(4), channel=AWGNChannel(), radios=Radios())
@@ -85,11 +110,23 @@ def union_bound(
 def matched_filter_bound(
     link: Link, snr_db: SNRs, *, paths: Paths | None = None, tx: IQImbalance | None = None
 ) -> Tensor:
-    """The BER of a receiver that is told all real coordinates but one, in the shape of `snr_db`.
+    """The matched-filter bound: the BER of a receiver that is told all real coordinates but one.
 
-    For BPSK and QPSK it is the mean exact PEP of one wrong bit, which no receiver can beat.
-    Larger QAM is decided by the nearest level, which bitwise decisions beat slightly at low SNR.
-    `paths` and `tx` are as in `union_bound`.
+    For BPSK and QPSK it is the mean exact PEP of one wrong bit, which no receiver can beat. Larger
+    QAM is decided by the nearest level, which bitwise decisions beat slightly at low SNR.
+
+    Args:
+        link: As for `union_bound`.
+        snr_db: Es/N0 in dB, as a number, a list or a tensor.
+        paths: As for `union_bound`.
+        tx: As for `union_bound`.
+
+    Returns:
+        The BER, in the shape of `snr_db`.
+
+    >>> from afdm_torch import AWGNChannel, Radios
+    >>> f"{matched_filter_bound(Link(channel=AWGNChannel(), radios=Radios()), 9.8):.2e}"
+    '1.00e-03'
     """
     conditions = conditions_of(link, paths, tx)
     events = threshold_events(link.frame_format)

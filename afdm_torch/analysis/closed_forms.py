@@ -21,9 +21,20 @@ _MAX_ENTRIES = 2**29
 
 
 def awgn_ber(modulation: str, snr_db: SNRs) -> Tensor:
-    """Σ c·Q(√(2d²/σ²)) over the distances d to the thresholds, in the shape of `snr_db`.
+    r"""The exact BER of Gray QAM in AWGN, with ideal radios.
 
-    The weights c count the bits that crossing a threshold costs. For QPSK it is Q(√(Es/N0)).
+    .. math::
+        \mathrm{BER} = \sum_i c_i \, Q\left( \sqrt{2 d_i^2 / \sigma^2} \right)
+
+    The d are the distances to the thresholds, and the weights c count the bits that crossing one
+    costs. For QPSK it is Q(√(Es/N0)).
+
+    Args:
+        modulation: The name of BPSK or a square QAM, such as `16qam`.
+        snr_db: Es/N0 in dB, as a number, a list or a tensor.
+
+    Returns:
+        The BER, in the shape of `snr_db`.
 
     >>> f"{awgn_ber('qpsk', 9.8):.2e}"
     '1.00e-03'
@@ -33,7 +44,18 @@ def awgn_ber(modulation: str, snr_db: SNRs) -> Tensor:
 
 
 def rayleigh_ber(modulation: str, snr_db: SNRs) -> Tensor:
-    """Σ c·(1 − √(γ/(1 + γ)))/2 with γ = d²/σ²: `awgn_ber` under one known CN(0, 1) gain.
+    r"""The exact BER in flat Rayleigh fading: `awgn_ber` under one known CN(0, 1) gain.
+
+    .. math::
+        \mathrm{BER} = \sum_i \frac{c_i}{2} \left( 1 - \sqrt{\frac{\gamma_i}{1 + \gamma_i}} \right),
+        \quad \gamma_i = d_i^2 / \sigma^2
+
+    Args:
+        modulation: The name of BPSK or a square QAM, such as `16qam`.
+        snr_db: Es/N0 in dB, as a number, a list or a tensor.
+
+    Returns:
+        The BER, in the shape of `snr_db`.
 
     >>> f"{rayleigh_ber('bpsk', 30):.2e}"
     '2.50e-04'
@@ -52,12 +74,26 @@ def _threshold_snrs(modulation: str, snr_db: SNRs) -> tuple[Tensor, Tensor]:
 def uncompensated_ber(
     link: Link, snr_db: SNRs, *, tx: IQImbalance | None = None, rx: IQImbalance | None = None
 ) -> Tensor:
-    """Predict the BER of `MMSE` on AFDM in AWGN, in the shape of `snr_db`. It ends in a floor.
+    r"""Predict the BER of `MMSE` on AFDM in AWGN, with the error floor of the IQ imbalance.
 
-    With H = I, eq. 9 is y = a·x + b·AAᵀx* + w̄, where a = μ_rx·μ_tx + υ_rx·υ_tx* and
-    b = μ_rx·υ_tx + υ_rx·μ_tx*. AAᵀ spreads each image over many chirps, so it is taken as proper
-    Gaussian noise of variance |b|². That is an approximation, which improves with N. The
-    receiver does not correct a. `tx` and `rx` replace the link's mixers, as in `union_bound`.
+    With H = I, eq. 9 is
+
+    .. math::
+        y = (\mu_{rx} \mu_{tx} + \upsilon_{rx} \upsilon_{tx}^*) x + b A A^T x^* + \bar{w}, \quad
+        b = \mu_{rx} \upsilon_{tx} + \upsilon_{rx} \mu_{tx}^*
+
+    AAᵀ spreads each image over many chirps, so it is taken as proper Gaussian noise of variance
+    :math:`|b|^2`. That is an approximation, which improves with N. The receiver does not correct
+    the gain on x.
+
+    Args:
+        link: One with an `AWGNChannel`.
+        snr_db: Es/N0 in dB, as a number, a list or a tensor.
+        tx: Replaces the link's Tx mixer, as in `union_bound`.
+        rx: Replaces its Rx mixer.
+
+    Returns:
+        The BER, in the shape of `snr_db`.
 
     >>> from afdm_torch import AFDM, AWGNChannel
     >>> f"{uncompensated_ber(Link(AFDM(256), channel=AWGNChannel()), snr_db=100):.1e}"

@@ -23,9 +23,21 @@ _LOWEST, _SPAN = -9.0, 1.2
 
 @torch.no_grad()
 def outage_probability(link: Link, snr_db: SNRs, words: int = 8192, seed: int = 0) -> Tensor:
-    """The share of `words` drawn channels whose log det(I + HᴴH/σ²) is short of the message.
+    r"""The share of drawn channels that cannot carry a message of k bits: the limit of the BLER.
+
+    .. math::
+        P\left( \log_2 \det(I + H^H H / \sigma^2) < k \right)
 
     It takes Gaussian symbols, a known channel and ideal radios, so no long code does better.
+
+    Args:
+        link: One with a code.
+        snr_db: Es/N0 in dB, as a number, a list or a tensor.
+        words: How many codewords' channels to draw.
+        seed: Decides which are drawn.
+
+    Returns:
+        The probability, in the shape of `snr_db`.
 
     >>> from afdm_torch import LDPC, AWGNChannel
     >>> link = Link(channel=AWGNChannel(), code=LDPC(0.5))  # 1 bit a sample needs 0 dB

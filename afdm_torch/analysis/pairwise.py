@@ -21,10 +21,21 @@ def gaussian_tail(values: Tensor) -> Tensor:
 
 
 def conditional_pep(difference: Tensor, gains: Tensor, noise_variance: float | Tensor) -> Tensor:
-    """Eq. 19, the PEP for known gains h: Q(√(‖Δh‖²/(2σ²))). It is exact in proper white noise.
+    r"""The pairwise error probability (PEP) for known gains (eq. 19), exact in proper white noise.
 
-    `difference` is Δ = Ψ(x) − Ψ(x′), `[..., N, P]`, and `gains` is `[..., P]`.
-    `noise_variance` broadcasts with `[...]`, the shape of the result.
+    .. math::
+        \mathrm{PEP} = Q\left( \sqrt{\frac{\| \Delta h \|^2}{2 \sigma^2}} \right)
+
+    Args:
+        difference: Δ = Ψ(x) − Ψ(x′), `[..., N, P]`.
+        gains: h, `[..., P]`.
+        noise_variance: σ², which broadcasts with `[...]`.
+
+    Returns:
+        The PEP, `[...]`.
+
+    >>> conditional_pep(torch.tensor([[2.0]]), torch.ones(1), noise_variance=2.0).round(decimals=3)
+    tensor(0.1590)
     """
     _check_difference(difference)
     if gains.shape[-1:] != difference.shape[-1:]:
@@ -34,22 +45,44 @@ def conditional_pep(difference: Tensor, gains: Tensor, noise_variance: float | T
 
 
 def paper_pep(difference: Tensor, noise_variance: float | Tensor) -> Tensor:
-    """Eq. 22: Π 1/(1 + η/(4Pσ²))/12 + Π 1/(1 + η/(3Pσ²))/4 over the eigenvalues η of ΔᴴΔ.
+    r"""The paper's approximate PEP in Rayleigh fading (eq. 22), with η the eigenvalues of ΔᴴΔ.
 
-    It averages Q(x) ≈ e^(−x²/2)/12 + e^(−2x²/3)/4 over gains CN(0, 1/P), so it is an
-    approximation. The paper takes Δ from Ψ₁ + Ψ₂ and σ² from eq. 16. Shapes are `exact_pep`'s.
+    .. math::
+        \mathrm{PEP} \approx \frac{1}{12} \prod_i \frac{1}{1 + \eta_i / (4 P \sigma^2)}
+        + \frac{1}{4} \prod_i \frac{1}{1 + \eta_i / (3 P \sigma^2)}
+
+    It averages Q(x) ≈ e^(−x²/2)/12 + e^(−2x²/3)/4 over gains CN(0, 1/P).
+
+    Args:
+        difference: Δ, `[..., N, P]`. The paper takes it from Ψ₁ + Ψ₂.
+        noise_variance: σ², which broadcasts with `[...]`. The paper takes it from eq. 16.
+
+    Returns:
+        The PEP, `[...]`.
+
+    >>> f"{paper_pep(torch.tensor([[2.0 + 0j]]), noise_variance=1e-3):.2e}"  # exact: 2.50e-04
+    '2.71e-04'
     """
     snrs = _branch_snrs(difference, noise_variance)
     return (1 + snrs / 4).prod(-1).reciprocal() / 12 + (1 + snrs / 3).prod(-1).reciprocal() / 4
 
 
 def exact_pep(difference: Tensor, noise_variance: float | Tensor) -> Tensor:
-    """Eq. 19 averaged over gains CN(0, 1/P) by Craig's formula, with η the eigenvalues of ΔᴴΔ:
+    r"""The exact PEP in Rayleigh fading: eq. 19 averaged over gains CN(0, 1/P) by Craig's formula.
 
-        PEP = (1/π) ∫ Π 1/(1 + η/(4Pσ²·sin²φ)) dφ, φ from 0 to π/2.
+    With η the eigenvalues of ΔᴴΔ,
 
-    For true ML, which works behind eq. 24, Δ comes from Ψ₁ with an ideal Rx mixer.
-    `difference` is Δ, `[..., N, P]`; `noise_variance` broadcasts with `[...]`.
+    .. math::
+        \mathrm{PEP} = \frac{1}{\pi} \int_0^{\pi / 2}
+        \prod_i \frac{1}{1 + \eta_i / (4 P \sigma^2 \sin^2 \varphi)} \, d\varphi
+
+    Args:
+        difference: Δ, `[..., N, P]`. For true ML, which works behind eq. 24, it comes from Ψ₁ with
+            an ideal Rx mixer.
+        noise_variance: σ², which broadcasts with `[...]`.
+
+    Returns:
+        The PEP, `[...]`.
 
     >>> f"{exact_pep(torch.tensor([[2.0 + 0j]]), noise_variance=1e-3):.2e}"  # BPSK, flat fading
     '2.50e-04'

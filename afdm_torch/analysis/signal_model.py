@@ -25,14 +25,32 @@ _MAX_MATRIX_SIZE = 4096
 def codeword_matrices(
     waveform: Waveform, symbols: Tensor, paths: Paths, tx: IQImbalance, rx: IQImbalance
 ) -> tuple[Tensor, Tensor]:
-    """Ψ₁(x) and Ψ₂(x), `[..., N, P]` each, such that y = Ψ₁h + Ψ₂h* + noise (eqs. 10 to 14).
+    r"""The codeword matrices Ψ₁(x) and Ψ₂(x) of eqs. 10 to 14.
 
-    With s = μ_tx·Aᴴx + υ_tx·Aᵀx* and Hᵢ the ith path at unit gain, their ith columns are
-    μ_rx·A·Hᵢs and υ_rx·A·(Hᵢs)*. `symbols` is `[..., N]`; the gains in `paths` are not used.
-    Both are linear over the reals, so Ψ(x) − Ψ(x′) = Ψ(x − x′).
+    .. math::
+        y = \Psi_1 h + \Psi_2 h^* + \bar{w}
 
-    As in the link, the Tx mixer distorts the prefix too. That is the paper's formula whenever
-    2N·c1 is a whole number.
+    With :math:`s = \mu_{tx} A^H x + \upsilon_{tx} A^T x^*` and Hᵢ the ith path at unit gain, their
+    ith columns are :math:`\mu_{rx} A H_i s` and :math:`\upsilon_{rx} A (H_i s)^*`. Both are linear
+    over the reals, so Ψ(x) − Ψ(x′) = Ψ(x − x′).
+
+    As in the link, the Tx mixer distorts the prefix too. That is the paper's formula whenever 2N·c1
+    is a whole number.
+
+    Args:
+        waveform: The transform A.
+        symbols: x, `[..., N]`.
+        paths: Their delays and Doppler shifts, `[..., P]`. The gains are not used.
+        tx: The Tx mixer, `[..., 1]`.
+        rx: The Rx mixer, `[..., 1]`.
+
+    Returns:
+        Ψ₁ and Ψ₂, `[..., N, P]` each.
+
+    >>> from afdm_torch import AFDM, Link
+    >>> drawn = Link().draw(1, torch.Generator())
+    >>> codeword_matrices(AFDM(), torch.ones(64) + 0j, drawn.paths, drawn.tx, drawn.rx)[0].shape
+    torch.Size([1, 64, 4])
     """
     check_mixers(tx=tx, rx=rx)
     arrived = path_signals(waveform, symbols, paths, tx)
@@ -58,27 +76,47 @@ def path_signals(waveform: Waveform, symbols: Tensor, paths: Paths, tx: IQImbala
 
 
 class SignalTerms(NamedTuple):
-    """The four terms of eq. 9, `[..., N]` each. Their sum is y without the noise."""
+    r"""The four terms of eq. 9, `[..., N]` each. Their sum is y without the noise.
+
+    Args:
+        wanted: :math:`\mu_{rx} \mu_{tx} A H A^H x`.
+        tx_image: :math:`\mu_{rx} \upsilon_{tx} A H A^T x^*`, the paper's mirror interference.
+        rx_image: :math:`\upsilon_{rx} \mu_{tx}^* A H^* A^T x^*`, the first term of its mirror-chunk
+            interference.
+        double_image: :math:`\upsilon_{rx} \upsilon_{tx}^* A H^* A^H x`, the second, which is the Rx
+            mixer's image of the Tx mixer's.
+
+    >>> from afdm_torch import AFDM, Link, Radios
+    >>> drawn = Link(radios=Radios()).draw(1, torch.Generator())
+    >>> terms = signal_terms(AFDM(), torch.ones(64) + 0j, drawn.paths, drawn.tx, drawn.rx)
+    >>> torch.equal(sum(terms), terms.wanted)  # ideal radios make no images
+    True
+    """
 
     wanted: Tensor
-    """μ_rx·μ_tx·AHAᴴx."""
     tx_image: Tensor
-    """μ_rx·υ_tx·AHAᵀx*, the paper's mirror interference."""
     rx_image: Tensor
-    """υ_rx·μ_tx*·AH*Aᵀx*, the first term of its mirror-chunk interference."""
     double_image: Tensor
-    """υ_rx·υ_tx*·AH*Aᴴx, the second: the Rx mixer's image of the Tx mixer's."""
 
 
 def signal_terms(
     waveform: Waveform, symbols: Tensor, paths: Paths, tx: IQImbalance, rx: IQImbalance
 ) -> SignalTerms:
-    """Split the demodulated frame into the terms of eq. 9, for `symbols` x, `[..., N]`.
+    """Split the demodulated frame into the terms of eq. 9.
 
-    >>> from afdm_torch import OFDM, AWGNChannel, Radios
-    >>> paths = AWGNChannel().draw(1, torch.Generator())
-    >>> tx, rx = Radios.paper().draw(1, torch.Generator())
-    >>> terms = signal_terms(OFDM(8), torch.eye(8)[1], paths, tx, rx)
+    Args:
+        waveform: The transform A.
+        symbols: x, `[..., N]`.
+        paths: The channel, `[..., P]`.
+        tx: The Tx mixer, `[..., 1]`.
+        rx: The Rx mixer, `[..., 1]`.
+
+    Returns:
+        The wanted term and the three images, `[..., N]` each.
+
+    >>> from afdm_torch import OFDM, AWGNChannel, Link
+    >>> drawn = Link(channel=AWGNChannel()).draw(1, torch.Generator())
+    >>> terms = signal_terms(OFDM(8), torch.eye(8)[1], drawn.paths, drawn.tx, drawn.rx)
     >>> [int(term.abs().argmax()) for term in terms]  # subcarrier 1 and its mirror
     [1, 7, 7, 1]
     """
@@ -100,12 +138,24 @@ def signal_terms(
 def noise_covariances(
     waveform: Waveform, rx: IQImbalance, noise_variance: float | Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The covariance and the pseudo-covariance of the demodulated noise, `[..., N, N]` each:
+    r"""The covariance and the pseudo-covariance of the demodulated noise (eqs. 16 and 17).
 
-        E[w̄w̄ᴴ] = (|μ|² + |υ|²)·σ²·I   (eq. 16)
-        E[w̄w̄ᵀ] = 2μυ·σ²·AAᵀ           (eq. 17)
+    .. math::
+        E[\bar{w} \bar{w}^H] = (|\mu|^2 + |\upsilon|^2) \sigma^2 I, \quad
+        E[\bar{w} \bar{w}^T] = 2 \mu \upsilon \sigma^2 A A^T
 
-    `rx` and `noise_variance` are `[..., 1]`, as in an `Observation`; the second may be a number.
+    Args:
+        waveform: The transform A.
+        rx: The Rx mixer, `[..., 1]`, as in an `Observation`.
+        noise_variance: σ², as a number or `[..., 1]`.
+
+    Returns:
+        Both matrices, `[..., N, N]` each.
+
+    >>> from afdm_torch import OFDM
+    >>> rx = IQImbalance(torch.tensor([1 + 0j]), torch.tensor([0.1 + 0j]))
+    >>> [round(matrix[0, 0].real.item(), 2) for matrix in noise_covariances(OFDM(4), rx, 1.0)]
+    [1.01, 0.2]
     """
     check_mixers(rx=rx)
     if waveform.size > _MAX_MATRIX_SIZE:
