@@ -62,6 +62,7 @@ def _radios(radios: Description) -> Iterator[str]:
     for end in ("tx", "rx"):
         mixer = radios[end]
         gain = f"{sign}{number(mixer['amplitude_db'])} dB"
+        gain += " (data sheet)" * (radios["convention"] == "datasheet")
         gain = gain if mixer["alpha"] is None else f"α = {sign}{number(mixer['alpha'])}"
         has_filters = len(mixer["i_filter"]) + len(mixer["q_filter"]) > 2 or mixer.get(
             "filter_spread"
