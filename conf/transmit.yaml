@@ -13,6 +13,7 @@ defaults:
 
 output_dir: runs/transmit/${now:%Y-%m-%d_%H-%M-%S}
 format: cf32 # cu8 cs8 cu16 sc16 cf32 cf64 wav csv npy mat sigmf
+full_scale: null # the stored number at which the radio's converter ends; null: the format's own
 payload: null # a file to send instead of known bits
 frames: 64
 sample_rate: 2.0e6 # Hz

@@ -19,8 +19,8 @@ from scipy.stats import binomtest, bootstrap
 from simulated_air import Air, write_cu8
 
 import afdm_torch as afdm
+from afdm_torch.sdr.bursts.cutting import cut
 from afdm_torch.sdr.bursts.pulse import SPILL
-from afdm_torch.sdr.bursts.reception import cut
 from afdm_torch.sdr.bursts.report import as_text, save_reception_plot
 from afdm_torch.sdr.bursts.stream import Stream, as_recording
 from afdm_torch.sdr.bursts.synchronisation import Synchroniser, Timing
@@ -82,7 +82,7 @@ class Desk:
             direct = (LEAD + index * len(burst.samples) - LOOK_AHEAD) * stretch
             offset = self.offset_hz / burst.sample_rate * spacing
             timing = Timing(direct - SPILL * spacing, spacing, offset)
-            copies.append(cut(burst, stream, timing, burst.sample_rate, recording.encoding))
+            copies.append(cut(burst, stream, timing, burst.sample_rate))
         return replace(reception, copies=copies)
 
 

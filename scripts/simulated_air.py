@@ -9,9 +9,10 @@ import numpy as np
 from scipy.signal import czt
 
 
-def mixer(samples, gain, phase_deg):
-    phase = np.deg2rad(phase_deg)
-    return gain * samples.real + 1j * (np.cos(phase) * samples.imag + np.sin(phase) * samples.real)
+def mixer(samples, gain, phase_deg, echo=0.0):
+    """`echo` is the second tap of a filter that the I branch alone has."""
+    phase, i = np.deg2rad(phase_deg), samples.real + echo * np.roll(samples.real, 1)
+    return gain * i + 1j * (np.cos(phase) * samples.imag + np.sin(phase) * samples.real)
 
 
 @dataclass(frozen=True)
@@ -28,11 +29,20 @@ class Air:
     lead: float = 3000.3
     rate: float = 2e6
     rms: float = 0.18
+    backoff_db: float = np.inf
+    """Of a Rapp amplifier with a smoothness of 2."""
+    linewidth: float = 0.0
+    leak: complex = 0j
+    """The transmitter's carrier, over the frames' amplitude."""
 
     def record(self, burst, copies=1, seed=0):
         """Play some copies back to back, `lead` played samples into the recording."""
-        played = mixer(np.tile(burst.samples, copies).astype(complex), *self.tx)
-        played = np.pad(played, (0, 2 * int(self.lead) + 64))
+        sent = mixer(burst.samples.astype(complex), *self.tx)
+        frames = sent[burst.layout.frame_starts[0] * burst.oversampling :]
+        sent += self.leak * frames.std()
+        sent /= (1 + np.abs(sent / frames.std()) ** 4 / 10 ** (self.backoff_db / 5)) ** 0.25
+        power = np.mean(np.abs(frames) ** 2)
+        played = np.pad(np.tile(sent, copies), (0, 2 * int(self.lead) + 64))
         step = burst.sample_rate / self.rate / (1 + self.drift_ppm * 1e-6)
         count, size = int(len(played) / step), len(played)
         index, bins = np.arange(count), np.arange(size) - size // 2
@@ -47,9 +57,10 @@ class Air:
             wave = czt(spectrum * response, count, np.exp(2j * np.pi * step / size))
             turns = (self.offset + doppler) / burst.sample_rate + bins[0] / size
             arrived = arrived + wave * np.exp(2j * np.pi * turns * step * index)
-        frames = burst.samples[burst.layout.frame_starts[0] * burst.oversampling :]
-        power = np.mean(np.abs(mixer(frames, *self.tx)) ** 2)
-        noise = np.random.default_rng(seed).normal(size=(count, 2)) @ [1, 1j]
+        rng = np.random.default_rng(seed)
+        noise = rng.normal(size=(count, 2)) @ [1, 1j]
+        walk = rng.normal(size=count).cumsum() * np.sqrt(2 * np.pi * self.linewidth / self.rate)
+        arrived = arrived * np.exp(1j * walk)
         variance = self.rate / burst.symbol_rate * 10 ** (-self.snr_db / 10)
         heard = (arrived / np.sqrt(power) + noise * np.sqrt(variance / 2)) / np.sqrt(1 + variance)
         return mixer(self.rms * heard, *self.rx) + self.dc

@@ -45,7 +45,7 @@ def run(config: DictConfig, folder: Path) -> None:
             payload=None if config.payload is None else _read_payload(str(config.payload)),
         )
     with exclusive_folder(folder):
-        path = burst.save(folder, config.format)
+        path = burst.save(folder, config.format, config.full_scale)
     print(f"{burst.summary()}\nPlay: {path}\nKeep for afdm-receive: {folder / DESCRIPTION}")
     if burst.payload is not None:
         print("On another machine, this command without payload= makes one that serves as well.")

@@ -101,6 +101,7 @@ usage: afdm-transmit [--config-dir DIR] [key=value ...]
   sample_rate          at which the radio plays it, in Hz
   oversampling         samples per symbol
   format               cf32 sc16 cs8 cu8 cu16 cf64 wav csv npy mat sigmf
+  full_scale           the stored number at which the radio's converter ends: 2048 for a bladeRF
   channel.max_delay    the longest echo that pilots and prefix cover, in symbols
   channel.max_doppler  the fastest motion that they cover, in subcarrier spacings
   seed                 give bursts for training and for testing different ones

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +15,12 @@ from torch import Tensor
 
 from afdm_torch.core.errors import InputError, under_key
 from afdm_torch.io.formats.containers import open_recording
+from afdm_torch.io.formats.signatures import FORMATS
 
 
 def samples_of(key: str, given: Any, limit: int, **reading: Any) -> Tensor:
     """Finite samples in complex128. A file holds `limit` at most, and is opened with `reading`."""
-    with under_key(key):
+    with under_key(key), flags_as_keywords():
         if isinstance(given, str | Path):
             given = _read(Path(given).expanduser(), limit, reading)
         try:
@@ -28,6 +32,23 @@ def samples_of(key: str, given: Any, limit: int, **reading: Any) -> Tensor:
         if not samples.isfinite().all() or not samples.any():
             raise InputError("must be finite, and not all zero")
     return samples.to(torch.complex128)
+
+
+@contextmanager
+def flags_as_keywords() -> Iterator[None]:
+    """The readers' advice names the flags of afdm-iq."""
+
+    def keywords(text: str) -> str:
+        text = text.replace("--columns 2,3", "columns=[2,3]").replace(
+            "--recording", "recording_name"
+        )
+        text = re.sub(rf"--format (?=({'|'.join(FORMATS)})\b)", "format=", text)
+        return re.sub(r"(?<!\S)--(?=(format|variable|columns)\b)", "", text)
+
+    try:
+        yield
+    except InputError as error:
+        raise InputError(keywords(error.reason), error.key and keywords(error.key)) from None
 
 
 def _read(path: Path, limit: int, reading: dict[str, Any]) -> np.ndarray:

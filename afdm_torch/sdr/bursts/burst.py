@@ -51,6 +51,8 @@ DESCRIPTION = "description.npz"
 _MAX_SAMPLES, _MAX_OVERSAMPLING = 2**23, 64
 # Of full scale. A radio's interpolation filter overshoots the samples.
 _PEAK = 0.8
+# A full scale below this many steps would bury the burst in rounding.
+_FEWEST_STEPS = 32
 # The offset is found at the centre of the paths' power, which may lie at one end of their range.
 _DOPPLER_SLACK = 2
 
@@ -172,8 +174,14 @@ class Burst:
             archive.read("payload").tobytes() if "payload" in archive.classes else None,
         )
 
-    def save(self, folder: str | Path, format: str = "cf32") -> Path:
-        """Write the samples and the description to a folder, and return the samples' path."""
+    def save(
+        self, folder: str | Path, format: str = "cf32", full_scale: float | None = None
+    ) -> Path:
+        """Write the samples and the description to a folder, and return the samples' path.
+
+        `full_scale` is the stored number at which the radio's converter ends, such as 2048 for a
+        bladeRF. By default it is an integer format's own, and 1 for floats.
+        """
         folder, name = Path(folder).expanduser(), check_choice("format", format, FORMATS)
         path = folder / f"burst.{'sigmf-meta' if name == 'sigmf' else name}"
         for file in (folder / DESCRIPTION, *(sigmf_pair(path) if name == "sigmf" else [path])):
@@ -189,7 +197,9 @@ class Burst:
             description["payload"] = np.frombuffer(self.payload, np.uint8)
         source = replace(as_recording(self.samples), sample_rate=self.sample_rate)
         parts = np.split(self.samples, range(CHUNK, len(self.samples), CHUNK))
-        Destination(path, source).write(np.stack([part.real, part.imag]) for part in parts)
+        destination = Destination(path, source)
+        gain = _gain_for(full_scale, destination.encoding.step)
+        destination.write(gain * np.stack([part.real, part.imag]) for part in parts)
         write_archive(folder / DESCRIPTION, description)
         return path
 
@@ -203,15 +213,13 @@ class Burst:
     @cached_property
     def samples(self) -> np.ndarray:
         """What the radio plays: complex, with a peak of 0.8."""
-        waveform, layout, bits = self.frame_format.waveform, self.layout, self.bits
+        layout, bits = self.layout, self.bits
         if self.payload is not None:
             framing = framing_of(self)
             layout = replace(layout, marker_seed=framing.marker_seed)
             bits = framing.encode(self.payload).bits
-        with torch.no_grad():
-            symbols = self.frame_format.symbols(torch.from_numpy(bits.astype(np.uint8)))
-            frames = waveform.add_prefix(waveform.modulate(symbols), layout.prefix)
-        bursts = [layout.around(part.numpy()) for part in frames.split(layout.frames)]
+        frames = frames_of(self, bits).reshape(-1, layout.frames, layout.prefix + layout.size)
+        bursts = [layout.around(part) for part in frames]
         samples = shaped(np.concatenate(bursts), self.oversampling)
         return samples * (_PEAK / np.abs(samples).max())
 
@@ -265,6 +273,14 @@ class Burst:
         ) + ("" if self.payload is None else _payload_summary(self, self.payload))
 
 
+@torch.no_grad()
+def frames_of(burst: Burst, bits: np.ndarray) -> np.ndarray:
+    """The frames that carry `bits`, with their prefixes."""
+    waveform = burst.frame_format.waveform
+    symbols = burst.frame_format.symbols(torch.from_numpy(bits.astype(np.uint8)))
+    return waveform.add_prefix(waveform.modulate(symbols), burst.layout.prefix).numpy()
+
+
 def framing_of(burst: Burst) -> Framing:
     """How bursts of this format carry any payload."""
     return Framing(burst.frame_format, burst.code, len(burst.bits))
@@ -304,6 +320,14 @@ def _payload_summary(burst: Burst, payload: bytes) -> str:
         f"\n  payload    {in_words(payload)}, {framing.piece_size:,} bytes a frame\n"
         f"  bursts     {bursts:,}; loop the file, and record over {math.ceil(needed * 1e3):,} ms"
     )
+
+
+def _gain_for(full_scale: float | None, step: float) -> float:
+    """What takes a full scale of 1 to `full_scale` stored units. Floats have no `step`."""
+    if full_scale is None:
+        return 1.0
+    low, high = (_FEWEST_STEPS, 1 / step) if step else (1e-6, 2**31)
+    return check_number("full_scale", full_scale, low, high) * (step or 1)
 
 
 def _checked_rates(sample_rate: object, oversampling: object) -> tuple[float, int]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,10 @@ from afdm_torch.learned.models import load_receiver
 from afdm_torch.link.observation import Frames, Knows
 from afdm_torch.link.source import FrameSource
 from afdm_torch.receivers.base import Receiver
+from afdm_torch.receivers.front_end.classical import FrontEndEM
 from afdm_torch.receivers.matching import source_for
 from afdm_torch.sdr.bursts.burst import Burst, framing_of
+from afdm_torch.sdr.bursts.checking import checked
 from afdm_torch.sdr.bursts.copies import Copy, observation_of
 from afdm_torch.sdr.bursts.framing import Identity, Labels, Piece
 from afdm_torch.sdr.bursts.payload import Payload, assemble
@@ -54,21 +57,45 @@ def checked_receiver(receiver: Receiver | str | Path, burst: Burst) -> Receiver:
     return receiver
 
 
-def detect_copies(
-    burst: Burst, copies: list[Copy], receiver: Receiver
+def check_and_detect(
+    burst: Burst, copies: list[Copy], receiver: Receiver | None
 ) -> tuple[list[Copy], list[Payload]]:
-    """The copies with what a receiver finds out about them, and their payloads."""
-    framing, batch = framing_of(burst), BurstSource(burst).batch_frames()
-    frames = [(copy, row) for copy in copies for row in range(framing.frames)]
-    decided, pieces = np.empty((len(frames), burst.bits.shape[1]), bool), list[Piece | None]()
+    """The checked copies with what a receiver finds out about them, and their payloads."""
+    if not any(copy.has_payload for copy in copies):
+        copies = [checked(burst, copy, burst.bits) for copy in copies]
+        return _detected(burst, copies, receiver) if receiver else (copies, [])
+    # The check needs the payload's bits, and the receiver then the variances that it corrected.
+    default = FrontEndEM(burst.frame_format)
+    copies, payloads = _detected(burst, copies, receiver or default)
+    for index, copy in enumerate(copies):
+        bits = copy.sent.bits if copy.sent else torch.cat([*_llrs(burst, [copy], default)]) > 0
+        copies[index] = checked(burst, copy, np.asarray(bits))
+    if any(finding.frames for copy in copies for finding in copy.findings):
+        return _detected(burst, copies, receiver or default)
+    return copies, payloads
+
+
+def _llrs(burst: Burst, copies: list[Copy], receiver: Receiver) -> Iterator[torch.Tensor]:
+    """Of all frames, in batches. Even a spoiled one may pass a payload's checksum."""
+    frames = [(copy, row) for copy in copies for row in range(len(burst.bits))]
+    batch = BurstSource(burst).batch_frames()
     for start in range(0, len(frames), batch):
-        part = frames[start : start + batch]
-        observation = observation_of(part, burst.frame_format.size)
+        observation = observation_of(frames[start : start + batch], burst.frame_format.size)
         with torch.no_grad(), evaluation_mode(receiver):
             llrs = receiver(cast(observation, torch.float32, device_of(receiver))).cpu()
-        decided[start : start + batch] = (llrs > 0).numpy()
-        has_payload = any(copy.has_payload for copy, _ in part)
-        pieces += framing.decode(llrs) if has_payload else [None] * len(part)
+        yield llrs
+
+
+def _detected(
+    burst: Burst, copies: list[Copy], receiver: Receiver
+) -> tuple[list[Copy], list[Payload]]:
+    framing, pieces = framing_of(burst), list[Piece | None]()
+    has_payload = np.repeat([copy.has_payload for copy in copies], framing.frames)
+    decided = np.empty((len(has_payload), burst.bits.shape[1]), bool)
+    for llrs in _llrs(burst, copies, receiver):
+        rows = slice(len(pieces), len(pieces) + len(llrs))
+        decided[rows] = (llrs > 0).numpy()
+        pieces += framing.decode(llrs) if has_payload[rows].any() else [None] * len(llrs)
     payloads = assemble(filter(None, pieces))
     # The description's own payload only labels frames. It never fills a gap.
     known = [one.data for one in payloads if not one.missing]
@@ -77,7 +104,7 @@ def detect_copies(
     for index, copy in enumerate(copies):
         rows = slice(index * framing.frames, (index + 1) * framing.frames)
         sent = _labels(pieces[rows], encoded) if copy.has_payload else copy.sent
-        errors = None if sent is None else int(np.count_nonzero(decided[rows] != sent.bits))
+        errors = None if sent is None else int((decided[rows] != sent.bits)[copy.kept].sum())
         intact = sum(piece is not None for piece in pieces[rows])
         detected.append(replace(copy, sent=sent, bit_errors=errors, intact_frames=intact))
     return detected, payloads

@@ -19,6 +19,8 @@ _KEPT_PEAK = 0.7
 _SIDELOBE = 0.25
 # Of a block's mean energy. Below it, the transform's rounding would pass for a match.
 _QUIETEST = 1e-7
+# So many samples are loud at so many times the median power.
+_STRETCH, _LOUD = 64, 4
 
 
 class Match(NamedTuple):
@@ -52,14 +54,21 @@ def find_copies(recording: Samples, reference: Samples, max_offset: float = 0.0)
 
 
 class Detector:
-    """Normalised correlation, at as many offsets as the reference's ambiguity needs."""
+    """Normalised correlation, at as many offsets as the reference's ambiguity needs.
+
+    With `limits`, loud stretches are turned down first, so that a packet hides no match.
+    """
 
     def __init__(
-        self, reference: np.ndarray, max_offset: float, threshold: float = _THRESHOLD
+        self,
+        reference: np.ndarray,
+        max_offset: float,
+        threshold: float = _THRESHOLD,
+        limits: bool = False,
     ) -> None:
         import scipy.fft
 
-        self._length = len(reference)
+        self._length, self._limits = len(reference), limits
         self._block = max(_SMALLEST_BLOCK, 2 ** math.ceil(math.log2(4 * self._length)))
         norm = float(np.linalg.norm(reference.astype(np.complex128)))
         spectrum = scipy.fft.fft((reference / (norm or 1)).astype(np.complex64), self._block)
@@ -100,6 +109,10 @@ class Detector:
         if not (largest := np.abs(block.view(np.float32)).max()):
             return
         block /= largest
+        if self._limits:
+            stretches = block.reshape(-1, _STRETCH)
+            powers = np.vecdot(stretches, stretches).real[:, None]
+            stretches /= np.sqrt(np.maximum(powers, _LOUD * np.median(powers) + _QUIETEST))
         running = np.zeros(len(block) + 1)
         np.cumsum(_power(block), dtype=np.float64, out=running[1:])
         energy = running[self._length :] - running[: -self._length]

@@ -67,11 +67,10 @@ class Layout:
         """Of the whole burst."""
         return int(self.marker_starts[-1]) + self.marker_length + PAD
 
-    def marker(self, index: int) -> np.ndarray:
+    def marker(self, index: int, seed: str | None = None) -> np.ndarray:
         """Pseudo-random QPSK, which differs between markers and between bursts."""
-        octets = hashlib.shake_256(f"{self.marker_seed}/{index}".encode()).digest(
-            self.marker_length
-        )
+        name = f"{seed or self.marker_seed}/{index}"
+        octets = hashlib.shake_256(name.encode()).digest(self.marker_length)
         return np.exp(0.5j * np.pi * (np.frombuffer(octets, np.uint8) % 4 + 0.5))
 
     def around(self, frames: np.ndarray) -> np.ndarray:

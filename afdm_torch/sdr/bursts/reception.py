@@ -13,29 +13,25 @@ import torch
 
 from afdm_torch.core.errors import InputError, check_flag, check_integer, check_kind, check_number
 from afdm_torch.io.formats.archive import check_new_archive, write_archive
-from afdm_torch.io.formats.recording import Encoding, Recording
+from afdm_torch.io.formats.recording import Recording
 from afdm_torch.io.frames.export import format_fields
 from afdm_torch.io.frames.fields import MAX_VALUES
 from afdm_torch.receivers.base import Receiver
-from afdm_torch.receivers.front_end.classical import FrontEndEM
 from afdm_torch.receivers.linear.mmse import MMSE
 from afdm_torch.sdr.bursts.burst import Burst, payload_seeds
-from afdm_torch.sdr.bursts.copies import Copy, observation_of
-from afdm_torch.sdr.bursts.decoding import checked_receiver, detect_copies
+from afdm_torch.sdr.bursts.copies import Copy, kept_frames, observation_of
+from afdm_torch.sdr.bursts.cutting import cut
+from afdm_torch.sdr.bursts.decoding import check_and_detect, checked_receiver
 from afdm_torch.sdr.bursts.diagnosis import about_absence, about_gaps, about_misreading
-from afdm_torch.sdr.bursts.framing import Labels
-from afdm_torch.sdr.bursts.layout import SILENCE
+from afdm_torch.sdr.bursts.findings import about_findings
+from afdm_torch.sdr.bursts.neighbours import WithoutNeighbours
 from afdm_torch.sdr.bursts.payload import Payload
-from afdm_torch.sdr.bursts.pulse import REACH, matched
 from afdm_torch.sdr.bursts.stream import Samples, Stream, as_recording
-from afdm_torch.sdr.bursts.synchronisation import Failure, Fault, Synchroniser, Timing
-from afdm_torch.sdr.moments import Peaks
+from afdm_torch.sdr.bursts.synchronisation import Failure, Fault, Synchroniser
 
 # Over the symbol rate.
 _USUAL_OFFSET, _LARGEST_OFFSET, _FASTEST_RECORDING = 0.08, 0.25, 256
 _EQUALISED_SYMBOLS = 2**16
-# The filters' tails beyond the taps lie about this far down, so no frame is cleaner.
-_BEST_SNR, _WORST_SNR = 10**4.5, 10**-2.0
 # Clipping this share of a Gaussian signal's values adds distortion at about −30 dB.
 _HEAVY_CLIPPING = 0.005
 _LARGEST_DRIFT_PPM = 200
@@ -47,7 +43,8 @@ class Reception:
 
     burst: Burst
     copies: list[Copy]
-    """Each has `start`, `offset_hz`, `drift_ppm`, `level_db`, `dc` and `snr_db`."""
+    """Each has `start`, `offset_hz`, `drift_ppm`, `level_db`, `dc` and `snr_db`, and for each frame
+    its `noise_variance` and whether it is `kept`."""
     sample_rate: float
     recorded_samples: int
     left_out: list[int]
@@ -64,8 +61,9 @@ class Reception:
     @property
     def ber(self) -> float | None:
         """The receiver's, ahead of any decoder, in the copies whose bits are known; or None."""
-        errors = [copy.bit_errors for copy in self.copies if copy.bit_errors is not None]
-        return float(np.mean(errors) / self.burst.bits.size) if errors else None
+        counted = [copy for copy in self.copies if copy.bit_errors is not None]
+        bits = len(kept_frames(counted)) * self.burst.bits.shape[1]
+        return sum(copy.bit_errors or 0 for copy in counted) / bits if bits else None
 
     @cached_property
     def equalised(self) -> tuple[np.ndarray, np.ndarray | None]:
@@ -73,10 +71,10 @@ class Reception:
 
         They come from the copies whose bits are known. If there are none, the second is None.
         """
-        frame_format, frames = self.burst.frame_format, len(self.burst.bits)
-        copies = [copy for copy in self.copies if copy.sent] or self.copies
-        count = min(frames * len(copies), max(1, _EQUALISED_SYMBOLS // frame_format.size))
-        picked = [(copies[index * len(copies) // count], index % frames) for index in range(count)]
+        frame_format, known = self.burst.frame_format, [copy for copy in self.copies if copy.sent]
+        frames = kept_frames(known) or kept_frames(self.copies)
+        count = min(len(frames), max(1, _EQUALISED_SYMBOLS // frame_format.size))
+        picked = [frames[index * len(frames) // count] for index in range(count)]
         with torch.no_grad():
             detected = MMSE(frame_format).detect(observation_of(picked, frame_format.size)).symbols
             assert detected is not None
@@ -96,22 +94,23 @@ class Reception:
         """Write a new `.npz` or `.mat` file for `FrameFile`, with bits if all are known."""
         path = Path(path).expanduser()
         check_new_archive(path)
-        snrs, offsets = np.repeat(
-            [[copy.snr_db, copy.known_offset] for copy in self.copies], len(self.burst.bits), 0
-        ).T
-        received = {
+        copies = self.copies
+        by_frame = {
+            "samples": [copy.samples for copy in copies],
+            "noise_variance": [copy.noise_variance for copy in copies],
+            "known_offset": [np.full(len(copy.kept), copy.known_offset) for copy in copies],
+        }
+        if len(sent := [copy.sent for copy in copies if copy.sent]) == len(copies):
+            by_frame["bits"] = [one.bits for one in sent]
+            if messages := [one.message for one in sent if one.message is not None]:
+                by_frame["message"] = messages
+        kept = np.concatenate([copy.kept for copy in copies])
+        received = {name: np.concatenate(parts)[kept] for name, parts in by_frame.items()} | {
             # Without it, an earlier release would ignore the offset.
             "format_version": 2,
-            "samples": np.concatenate([copy.samples for copy in self.copies]),
-            "noise_variance": 10 ** (-snrs / 10),
-            "known_offset": offsets,
             # One recording is one point of an evaluation.
             "snr_db": round(self.snr_db, 1),
         }
-        if len(sent := [copy.sent for copy in self.copies if copy.sent]) == len(self.copies):
-            received["bits"] = np.concatenate([one.bits for one in sent])
-            if messages := [one.message for one in sent if one.message is not None]:
-                received["message"] = np.concatenate(messages)
         path.parent.mkdir(parents=True, exist_ok=True)
         write_archive(path, format_fields(self.burst.frame_format, self.burst.code) | received)
         return path
@@ -165,14 +164,14 @@ def receive_burst(
     max_offset = check_number("max_offset", max_offset, 0, _LARGEST_OFFSET * symbol_rate)
     wanted = _wanted_copies(burst, max_frames)
     spacing, widest = rate / symbol_rate, max_offset / symbol_rate
-    stream = Stream(source, check_flag("swap_iq", swap_iq))
+    stream = WithoutNeighbours(Stream(source, check_flag("swap_iq", swap_iq)), spacing, widest)
     copies, failures, notes = list[Copy](), list[Failure](), list(source.warnings)
     finder = Synchroniser(burst.layout, spacing, widest, burst.max_doppler, payload_seeds(burst))
     for found in finder.search(stream):
         if isinstance(found, Failure):
             failures.append(found)
         elif len(copies) < wanted:
-            copies.append(cut(burst, stream, found, rate, source.encoding))
+            copies.append(cut(burst, stream, found, rate))
         else:
             limit = "a file of frames is full" if max_frames is None else "max_frames is reached"
             notes.append(f"the copies from sample {found.start:,.0f} on are not read: {limit}")
@@ -181,10 +180,11 @@ def receive_burst(
         reason = about_misreading(burst, source, swap_iq, rate, widest)
         reason = reason or about_absence(burst, source, failures, rate, max_offset)
         raise InputError(f"{source.path}: {reason}")
-    payloads = list[Payload]()
-    if receiver is not None or any(copy.has_payload for copy in copies):
-        copies, payloads = detect_copies(burst, copies, receiver or FrontEndEM(burst.frame_format))
-    notes += filter(None, [about_gaps(failures), *_about_copies(burst, copies, rate)])
+    copies, payloads = check_and_detect(burst, copies, receiver)
+    faults = [*filter(None, [about_gaps(failures)]), *_about_copies(burst, copies, rate)]
+    if not kept_frames(copies):
+        raise InputError(f"{source.path}: every frame is spoiled; {faults[0]}")
+    notes += faults
     for note in notes:
         warnings.warn(f"{source.path}: {note}", stacklevel=2)
     left_out = [one.first for one in failures if one.fault is not Fault.FOREIGN]
@@ -214,48 +214,9 @@ def _wanted_copies(burst: Burst, max_frames: int | None) -> int:
     return math.ceil(frames / layout.frames)
 
 
-def cut(burst: Burst, stream: Stream, timing: Timing, rate: float, encoding: Encoding) -> Copy:
-    """Cut the frames out of one synchronised copy, and measure its level and noise.
-
-    It filters and scales. Both commute with the Rx mixer, which a derotation would not.
-    """
-    layout, frame_format, spacing = burst.layout, burst.frame_format, rate / burst.symbol_rate
-
-    def symbols(places: np.ndarray) -> np.ndarray:
-        positions = timing.start + places.ravel() * timing.spacing
-        return matched(stream, positions, spacing).reshape(places.shape).astype(np.complex128)
-
-    silence = symbols(layout.silence_start + np.arange(layout.taps + REACH, SILENCE - REACH))
-    dc, noise = silence.mean(), silence.var(ddof=1)
-    frames = symbols(layout.frame_starts[:, None] + np.arange(layout.prefix + layout.size)) - dc
-    sent_power = (frame_format.data_symbols + burst.pilots.energy) / layout.size
-    received_power = np.mean(np.abs(frames[:, layout.prefix :]) ** 2)
-    level = max((received_power - noise) / sent_power, noise * _WORST_SNR)
-    start = timing.start + (layout.taps - 1) / 2 * timing.spacing
-    recorded = stream.take(
-        *(round(start + place * timing.spacing) for place in layout.marker_starts[[0, -1]])
-    )
-    peaks = Peaks()
-    peaks.add(np.stack([recorded.real, recorded.imag]))
-    has_payload = timing.marker_seed in payload_seeds(burst)
-    return Copy(
-        start=start,
-        offset_hz=timing.offset * rate / timing.spacing,
-        drift_ppm=(timing.spacing / spacing - 1) * 1e6,
-        level_db=10 * math.log10(level),
-        dc=complex(dc / math.sqrt(level)),
-        snr_db=-10 * math.log10(max(noise / level, 1 / _BEST_SNR)),
-        clipped_fraction=peaks.clipped_fraction(encoding),
-        samples=(frames / math.sqrt(level)).astype(np.complex64),
-        known_offset=-timing.offset * layout.size,
-        has_payload=has_payload,
-        sent=None if has_payload else Labels(burst.bits, burst.message),
-    )
-
-
 def _about_copies(burst: Burst, copies: list[Copy], rate: float) -> list[str]:
     """Warnings on the copies that were kept."""
-    warnings = []
+    warnings = about_findings([finding for copy in copies for finding in copy.findings])
     if (clipped := np.mean([copy.clipped_fraction for copy in copies])) > _HEAVY_CLIPPING:
         warnings.append(
             f"heavy clipping: {clipped:.1%} of the burst's I and Q values are at the converter's "

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from afdm_torch.sdr.bursts.buffers import made_up
 from afdm_torch.sdr.bursts.detection import Detector, Match
 from afdm_torch.sdr.bursts.layout import CHIRP, PAD, Layout, chirp
 from afdm_torch.sdr.bursts.pulse import SPILL, matched, shaped
@@ -26,6 +27,10 @@ CERTAIN = 36.0
 _CHIRP_THRESHOLD, _MARKER_THRESHOLD = 16.0, 12.0
 _CLEAR_CHIRP = 0.1
 _SEARCHED_SYMBOLS = 16
+# A packet may hide the first markers, so this many are tried.
+_ANCHORS = 3
+# Times the usual marker's: the misfit of one that is hit, and the power of one under a packet.
+_HIT, _DROWNED = 4.0, 1.4
 # In symbols: two measurements of one channel agree to within this.
 _TIMING_TOLERANCE = 0.1
 # Points per symbol of a marker's response.
@@ -83,6 +88,8 @@ class _Sounding(NamedTuple):
     offset: float
     response: np.ndarray
     """At `_FINE` points per symbol, with that centre in the middle."""
+    misfit: float
+    """The power that the paths leave unexplained, over theirs."""
 
 
 class Synchroniser:
@@ -103,21 +110,32 @@ class Synchroniser:
         self._layouts = [layout, *(replace(layout, marker_seed=seed) for seed in other_seeds)]
         self._moves = max_doppler > 0
         self._wander = 2 * max_doppler + 0.25 / layout.marker_length
-        self.detector = Detector(shaped(chirp(), spacing), max_offset / spacing, _CHIRP_THRESHOLD)
+        self.detector = Detector(
+            shaped(chirp(), spacing), max_offset / spacing, _CHIRP_THRESHOLD, limits=True
+        )
 
     def search(self, stream: Stream) -> Iterator[Timing | Failure]:
-        """Yield what each burst comes to, while the stream derotated holds it."""
-        free_from = -np.inf
+        """Yield what each burst comes to, while the stream still holds it."""
+        layout, last = self._layout, None
+
+        def is_beyond(match: Match, place: int) -> bool:
+            return last is None or match.start >= last.start + place * last.spacing
+
         for match in self.detector.search(stream):
-            if match.start < free_from or (result := self._identify(stream, match)) is None:
-                continue
-            if isinstance(result, Timing):
-                free_from = result.start + self._layout.marker_starts[-1] * result.spacing
-            yield result
+            if is_beyond(match, layout.marker_starts[-1]):
+                if (result := self._identify(stream, match)) is not None:
+                    yield result
+                last = result if isinstance(result, Timing) else last
+            # In a loop the next copy follows at once, even if a fault took its chirp. Staying
+            # one copy ahead of the detector bounds what the stream holds.
+            if last and is_beyond(match, -CHIRP) and not is_beyond(match, CHIRP):
+                guess = Match(round(last.start + (layout.length + PAD) * last.spacing), 0.0, 0.0)
+                if isinstance(result := self._identify(stream, guess), Timing):
+                    yield (last := result)
 
     def has_first_marker(self, stream: Stream, match: Match) -> bool:
         """Whether the chirp is beyond doubt that of a burst."""
-        peaks = (self._first_marker(stream, match, layout) for layout in self._layouts)
+        peaks = (self._after_chirp(stream, match, layout, 0) for layout in self._layouts)
         return any(peak.strength > CERTAIN for peak in peaks)
 
     def _identify(self, stream: Stream, match: Match) -> Timing | Failure | None:
@@ -130,53 +148,100 @@ class Synchroniser:
                 return result
         return foreign
 
-    def _first_marker(self, stream: Stream, match: Match, layout: Layout) -> MarkerPeak:
+    def _after_chirp(self, stream: Stream, match: Match, layout: Layout, index: int) -> MarkerPeak:
         """Tell delay from offset, which the chirp confounds."""
         slip = (self._max_offset + abs(match.offset) * self._spacing) * CHIRP
         return _find_peak(
             stream,
-            layout.marker(0),
+            layout.marker(index),
             self._spacing,
-            match.start + CHIRP * self._spacing,
+            match.start + (layout.marker_starts[index] - PAD) * self._spacing,
             slip + layout.taps,
             (-self._max_offset, self._max_offset),
         )
 
+    def _anchor(self, stream: Stream, match: Match, layout: Layout) -> tuple[int, MarkerPeak]:
+        """The first marker that is certain, or else the very first."""
+        peaks = []
+        for index in range(min(_ANCHORS, len(layout.marker_starts))):
+            peaks.append(self._after_chirp(stream, match, layout, index))
+            if peaks[-1].strength > CERTAIN:
+                return index, peaks[-1]
+        return 0, peaks[0]
+
     def _follow(self, stream: Stream, match: Match, layout: Layout) -> Timing | Failure | None:
-        peak, spacing = self._first_marker(stream, match, layout), self._spacing
-        evidence, soundings, reached = 0.0, list[_Sounding](), match.start
-        for index, gap in enumerate(np.diff(layout.marker_starts, prepend=PAD + CHIRP)):
-            if soundings:
-                offset = float(np.mean([one.offset for one in soundings[-8:]]))
+        (anchor, peak), spacing = self._anchor(stream, match, layout), self._spacing
+        starts, span = layout.marker_starts * spacing, layout.marker_length * spacing
+        places = match.start - PAD * spacing + starts
+        evidence, found = 0.0, dict[int, _Sounding]()
+        if peak.strength > _MARKER_THRESHOLD:
+            places += peak.position - places[anchor]
+            offsets = [peak.offset]
+            for index in range(len(starts)):
+                # A chirp that noise made up is not worth following to its end.
+                is_hopeless = evidence < CERTAIN and index > len(found) + _ANCHORS
+                if is_hopeless or places[index] + span > stream.length:
+                    break
+                offset = float(np.median(offsets[-8:]))
                 peak = _find_peak(
                     stream,
                     layout.marker(index),
                     spacing,
-                    expected := soundings[-1].position + gap * spacing,
+                    places[index],
                     _SEARCHED_SYMBOLS + layout.taps,
                     (offset - self._wander, offset + self._wander),
                 )
-            else:
-                expected = match.start + CHIRP * spacing
-            is_found = peak.strength > _MARKER_THRESHOLD
-            end = round((peak.position if is_found else expected) + layout.marker_length * spacing)
-            if not is_found or end > stream.length:
-                if evidence < CERTAIN and match.score < _CLEAR_CHIRP:
-                    return None
-                fault = Fault.LOST if evidence >= CERTAIN else Fault.FOREIGN
-                return Failure(Fault.CUT if end > stream.length else fault, reached, end)
-            soundings.append(_sound(stream, layout, index, spacing, peak))
-            evidence, reached = evidence + peak.strength, round(peak.position)
+                if peak.strength > _MARKER_THRESHOLD:
+                    found[index] = _sound(stream, layout, index, spacing, peak)
+                    places[index:] += peak.position - places[index]
+                    offsets.append(found[index].offset)
+                    evidence += peak.strength
+        whole = int(np.sum(places + span <= stream.length))
         if evidence < CERTAIN:
-            return None
-        if soundings[0].position < (CHIRP - layout.taps) * spacing:
-            return Failure(Fault.CUT, 0, reached)
-        return self._jump(soundings) or self._timing(soundings, layout)
+            fault = Fault.FOREIGN if whole > len(found) else Fault.CUT
+            is_clear = match.score >= _CLEAR_CHIRP
+            return Failure(fault, match.start, round(places[0] + span)) if is_clear else None
+        if places[0] < (CHIRP - layout.taps) * spacing:
+            return Failure(Fault.CUT, 0, round(places[max(found)]))
+        trusted = self._trusted(stream, found, places[:whole])
+        if isinstance(trusted, Failure):
+            return trusted
+        if whole < len(starts):
+            return Failure(Fault.CUT, round(places[max(found)]), stream.length)
+        return self._jump(trusted) or self._timing(trusted, layout)
 
-    def _jump(self, soundings: list[_Sounding]) -> Failure | None:
+    def _trusted(
+        self, stream: Stream, found: dict[int, _Sounding], places: np.ndarray
+    ) -> dict[int, _Sounding] | Failure:
+        """The markers that nothing hit.
+
+        One between two others is not needed. One at an end vouches that no samples were dropped,
+        so it may be missing only where a packet or a driver's fault shows in its place.
+        """
+        span = round(self._layout.marker_length * self._spacing)
+        usual = np.quantile([one.misfit for one in found.values()], 0.5, method="lower")
+        clean = [index for index, one in found.items() if one.misfit <= _HIT * usual]
+        if not (ends := [one for one in range(len(places)) if not clean[0] <= one <= clean[-1]]):
+            return {index: found[index] for index in clean}
+        starts = np.rint(places).astype(int)
+        powers = np.array([stream.take(start, start + span).var(dtype=complex) for start in starts])
+        first = starts[0] - round(CHIRP * self._spacing)
+        is_made_up = np.any(made_up(stream.raw.take(first, starts[-1] + span), 2**40), 0)
+        for index in ends:
+            is_drowned = powers[index].real > _DROWNED * np.median(powers[clean].real)
+            is_excused = is_drowned or is_made_up[starts[index] - first :][:span].any()
+            if index in found and (not is_excused or len(clean) < 2):
+                clean.append(index)
+            elif not is_excused or len(found) < min(2, len(places)):
+                before, after = max(index - 1, 0), max(index, 1)
+                return Failure(Fault.LOST, int(starts[before]), int(starts[after]) + span)
+        return {index: found[index] for index in sorted(clean)}
+
+    def _jump(self, found: dict[int, _Sounding]) -> Failure | None:
         """The step between two markers that no clock and no change of the channel explains."""
-        layout, positions = self._layout, np.array([one.position for one in soundings])
-        gaps, steps = np.diff(layout.marker_starts), np.diff(positions)
+        layout, soundings = self._layout, list(found.values())
+        positions = np.array([one.position for one in soundings])
+        gaps, steps = np.diff(layout.marker_starts[list(found)]), np.diff(positions)
         jumps = steps - gaps * np.median(steps / gaps)
         change = np.array([_change(*pair) for pair in pairwise(soundings)])
         # A marker that changes far more than the others has a gap itself.
@@ -189,9 +254,10 @@ class Synchroniser:
         last = positions[worst + 1] + layout.marker_length * self._spacing
         return Failure(Fault.JUMP, round(positions[worst]), round(last), float(jumps[worst]))
 
-    def _timing(self, soundings: list[_Sounding], layout: Layout) -> Timing:
+    def _timing(self, found: dict[int, _Sounding], layout: Layout) -> Timing:
+        soundings = list(found.values())
         positions = np.array([one.position for one in soundings])
-        middles = layout.marker_starts + layout.marker_length / 2
+        middles = layout.marker_starts[list(found)] + layout.marker_length / 2
         positions += layout.marker_length / 2 * self._spacing
         spacing, centre = np.polyfit(middles, positions, 1)
         # Place the taps where they gather the most power, and away from their ends among equals.
@@ -258,7 +324,8 @@ def _sound(
     centre = float(np.arange(len(power)) @ power / power.sum())
     places = centre + np.arange(-layout.taps * _FINE, layout.taps * _FINE + 1) * (2 / _FINE)
     interpolated = np.sinc(places[:, None] - np.arange(len(response))) @ response
-    return _Sounding(peak.position + (centre / 2 - reach) * spacing, offset, interpolated)
+    misfit = float(np.linalg.norm(derotated - fitted) / np.linalg.norm(fitted)) ** 2
+    return _Sounding(peak.position + (centre / 2 - reach) * spacing, offset, interpolated, misfit)
 
 
 def _standardised(samples: np.ndarray) -> np.ndarray:
