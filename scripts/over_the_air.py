@@ -21,7 +21,7 @@ from simulated_air import Air, write_cu8
 import afdm_torch as afdm
 from afdm_torch.sdr.bursts.cutting import cut
 from afdm_torch.sdr.bursts.pulse import SPILL
-from afdm_torch.sdr.bursts.report import as_text, save_reception_plot
+from afdm_torch.sdr.bursts.report import as_text
 from afdm_torch.sdr.bursts.stream import Stream, as_recording
 from afdm_torch.sdr.bursts.synchronisation import Synchroniser, Timing
 from afdm_torch.training import Recipe, train
@@ -124,8 +124,6 @@ def gnuradio(options: argparse.Namespace, folder: Path) -> None:
     burst = afdm.Burst.draw(modulation="16qam")
     reception = afdm.receive_burst(burst, Desk().record(burst, 64, folder, options.python))
     print(f"64 copies were sent.\n{as_text(reception)}")
-    if options.figure:
-        save_reception_plot(reception, options.figure)
     file = as_file(reception, folder)
     learned = afdm.load_receiver(options.checkpoint, file)
     measure(file, classical(file) | {"learned_front_end": learned})
@@ -234,7 +232,6 @@ def main() -> None:
     parser.add_argument("recordings", nargs="*", help="for search: others that hold no burst")
     parser.add_argument("--checkpoint", default="learned_front_end")
     parser.add_argument("--python", default="/usr/bin/python3")
-    parser.add_argument("--figure", type=Path, help="for gnuradio: where to draw the report")
     options = parser.parse_args()
     torch.set_num_threads(1)
     warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}")

@@ -12,7 +12,8 @@ from over_the_air import as_file, classical, measure
 from simulated_air import Air, write_cu8
 
 import afdm_torch as afdm
-from afdm_torch.sdr.bursts.report import as_text, save_reception_plot
+from afdm_torch.sdr.bursts.figure import save_reception_plot
+from afdm_torch.sdr.bursts.report import as_text
 
 CAPTURES = 200
 

@@ -17,8 +17,9 @@ from afdm_torch.io.formats.files import check_absent
 from afdm_torch.receivers.base import Receiver
 from afdm_torch.sdr.bursts.burst import Burst
 from afdm_torch.sdr.bursts.decoding import BurstSource
+from afdm_torch.sdr.bursts.figure import save_reception_plot
 from afdm_torch.sdr.bursts.reception import Reception, receive_burst
-from afdm_torch.sdr.bursts.report import as_dict, as_text, payload_names, save_reception_plot
+from afdm_torch.sdr.bursts.report import as_dict, as_text, payload_names
 
 _DEFAULT_RECEIVER = "front_end_em"
 

@@ -15,7 +15,7 @@ STRICT_CONFIDENCE = 0.9999
 """For the many side tests, whose false alarms add up."""
 # Rounding errors in a noise-free signal must not count as evidence.
 _RESOLUTION = 1e-6
-_FEWEST_DEGREES = 2.0
+_FEWEST_DEGREES, _SURE = 2.0, 30.0
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,12 @@ class Estimate:
         axes = np.linalg.cholesky(self.covariance * self._critical(CONFIDENCE))
         sizes = np.abs(self.value + np.array([1, 1j]) @ axes @ [np.cos(angles), np.sin(angles)])
         return float(sizes.min()) if self.differs_from(0) else 0.0, float(sizes.max())
+
+    def widened(self, factor: float) -> Estimate:
+        """With `factor` times the variance. What is added is well known, and has no direction."""
+        added = (factor - 1) * np.trace(self.covariance) / 2 * np.eye(2)
+        degrees = max(self.degrees_of_freedom, min(self.degrees_of_freedom * factor**2, _SURE))
+        return Estimate(self.value, self.covariance + added, degrees)
 
     def _critical(self, confidence: float) -> float:
         import scipy.special

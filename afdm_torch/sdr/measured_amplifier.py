@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,16 +12,29 @@ from afdm_torch.core.errors import InputError, check_integer
 from afdm_torch.hardware.amplifier import Amplifier
 from afdm_torch.hardware.impairment import Setting, check_setting
 from afdm_torch.phy.samples import energy, interpolate, magnitude
-from afdm_torch.sdr.whole_recording import samples_of
+from afdm_torch.sdr.alignment import aligned, lag_of
+from afdm_torch.sdr.both_ends import Names, both_ends
 
-_MOST_SAMPLES, _SAMPLES_PER_KNOT = 2**20, 20
+_SAMPLES_PER_KNOT = 20
 _WORST_FIT_DB = -10.0
 # Carries the curve across amplitudes that few samples have.
 _SMOOTHING = 1e-4
+# A shift that gains less only fits the amplifier's memory.
+_WORTHWHILE_DB = 1.0
+
+
+class _Curve(NamedTuple):
+    residual_db: float
+    peak: float
+    gains: Tensor
 
 
 class MeasuredAmplifier(Amplifier):
-    """The least-squares gain curve of aligned samples: arrays, or files that `afdm-iq` reads.
+    """The least-squares gain curve of an input and its output: arrays, or files of `afdm-iq`.
+
+    Without `output`, `input` is a table or a `.mat` file that holds both. Names such as `I_in` and
+    `y` tell them apart, or else `columns` or `variable` lists the input's and then the output's.
+    If the output has to be shifted in time, `lag` says by how many samples it was late.
 
     The input is scaled to unit power and the mean gain is divided out. `drive_db` drives it harder
     than it was measured. Above the largest measured amplitude, the output holds its level. The
@@ -32,37 +45,60 @@ class MeasuredAmplifier(Amplifier):
     True
     """
 
-    def __init__(self, input: Any, output: Any, drive_db: Setting = 0.0, knots: int = 12) -> None:
+    def __init__(
+        self,
+        input: Any,
+        output: Any = None,
+        drive_db: Setting = 0.0,
+        knots: int = 12,
+        *,
+        format: str | None = None,
+        variable: Names = None,
+        columns: Names = None,
+    ) -> None:
         super().__init__()
         self.drive_db = check_setting("drive_db", drive_db, -60, 30)
         knots = check_integer("knots", knots, 2, 32)
-        given, taken = (
-            samples_of(key, one, _MOST_SAMPLES)
-            for key, one in (("input", input), ("output", output))
-        )
-        if len(given) != len(taken):
-            raise InputError(f"has {len(taken):,} samples, but the input {len(given):,}", "output")
-        if len(given) < _SAMPLES_PER_KNOT * knots:
-            raise InputError(f"{len(given)} samples are too few for {knots} knots", "input")
-        given = given / energy(given).mean().sqrt()
-        taken = taken / (given.conj() * taken).mean()
-        self.peak = round(given.abs().max().item(), 4)
-        hats = interpolate(torch.eye(knots).double(), (given.abs() / self.peak).expand(knots, -1))
-        columns = hats * given
-        bends = torch.eye(knots).double().diff(2, 0)
-        gram = (hats * energy(given)) @ hats.mT + _SMOOTHING * len(given) * bends.mT @ bends
-        gains = torch.linalg.solve_ex(gram.to(columns), columns.conj() @ taken).result
-        left = (energy(taken - gains @ columns).mean() / energy(taken).mean()).item()
-        self.residual_db = round(10 * math.log10(max(left, 1e-30)), 2) if left < math.inf else 0.0
-        if not self.residual_db < _WORST_FIT_DB:
+        given, taken = (end.numpy() for end in both_ends(input, output, format, variable, columns))
+        for key, samples in (("input", given), ("output", taken)):
+            if len(samples) < _SAMPLES_PER_KNOT * knots:
+                raise InputError(f"{len(samples)} samples are too few for {knots} knots", key)
+        lag, best = 0.0, None
+        for shift, *ends in aligned(given, taken, lag_of(given, taken)):
+            if len(ends[0]) >= _SAMPLES_PER_KNOT * knots:
+                curve = _fit(torch.from_numpy(ends[0]), torch.from_numpy(ends[1]), knots)
+                if best is None or curve.residual_db < best.residual_db - _WORTHWHILE_DB:
+                    lag, best = shift, curve
+        assert best is not None
+        if not best.residual_db < _WORST_FIT_DB:
             raise InputError(
-                f"a gain curve leaves {self.residual_db:g} dB of it unexplained; align it with the "
-                "input in time and frequency, and check that I and Q are not swapped",
+                f"a gain curve leaves {best.residual_db:g} dB of it unexplained at the best lag; "
+                "check that it has the input's sample rate and frequency, and that I and Q are "
+                "not swapped",
                 "output",
             )
-        self.gains = torch.view_as_real(gains).round(decimals=5).tolist()
+        self.peak, self.residual_db = best.peak, best.residual_db
+        self.gains = torch.view_as_real(best.gains).round(decimals=5).tolist()
+        if lag:  # Aligned samples keep the description that stored results know them by.
+            self.lag = round(lag, 3)
 
     def forward(self, samples: Tensor, drawn: Tensor, size: int) -> Tensor:
         place = magnitude(samples) * 10 ** (self.setting("drive_db", drawn) / 20) / self.peak
         gains = torch.view_as_complex(place.new_tensor(self.gains))
         return samples * interpolate(gains, place) / place.clamp_min(1)
+
+
+def _fit(given: Tensor, taken: Tensor, knots: int) -> _Curve:
+    given = given / energy(given).mean().sqrt()
+    taken = taken / (given.conj() * taken).mean()
+    peak = round(given.abs().max().item(), 4)
+    if not peak > 0:
+        return _Curve(0.0, peak, given[:0])
+    hats = interpolate(torch.eye(knots).double(), (given.abs() / peak).expand(knots, -1))
+    columns = hats * given
+    bends = torch.eye(knots).double().diff(2, 0)
+    gram = (hats * energy(given)) @ hats.mT + _SMOOTHING * len(given) * bends.mT @ bends
+    gains = torch.linalg.solve_ex(gram.to(columns), columns.conj() @ taken).result
+    left = (energy(taken - gains @ columns).mean() / energy(taken).mean()).item()
+    residual_db = round(10 * math.log10(max(left, 1e-30)), 2) if left < math.inf else 0.0
+    return _Curve(residual_db, peak, gains)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,8 @@ HIGHEST_REJECTION_DB = 120.0
 _HARMFUL_CLIPPING = 1e-3
 _SLIGHTLY_LOPSIDED = 0.005
 _SUSPECT_REJECTION_DB = 20
+# Times the variance without repeats, and a variance that still shows 60 dB of rejection.
+_MANY_REPEATS, _HARMLESS_REPEATS = 2.0, 1e-6
 # 6 dB of image rejection. The paper's harshest radio in Fig. 1, α = 0.41, has ρ = 0.71.
 _LINE_LIKE = 0.8
 # BPSK reaches this at about −5 dB SNR. Clipping one branch harder than the other does too.
@@ -103,11 +106,14 @@ class Measurement:
 def measure(recording: Recording) -> Measurement:
     """Measure the imbalance, taking the signal ahead of the mixer to be proper."""
     moments = gather_moments(recording)
-    rho = jackknife(circularity, moments.products)
+    rho = _estimate(moments, circularity)
     outliers = _outlying_bands(moments, rho)
     clipped_fraction = moments.peaks.clipped_fraction(recording.encoding)
     clipped = clipped_fraction > _HARMFUL_CLIPPING
     improper_because = _why_improper(moments, rho, outliers, clipped)
+
+    if improper_because and recording.misfit:
+        improper_because = f"it is probably in the {recording.misfit}"
 
     warnings = list(recording.warnings)
     if clipped:
@@ -116,6 +122,11 @@ def measure(recording: Recording) -> Measurement:
             "Lower the radio's gain, or check the format."
         )
     if not improper_because:
+        if _repeats(moments) > _MANY_REPEATS and moments.repeats_variance > _HARMLESS_REPEATS:
+            warnings.append(
+                "The signal repeats itself, and repeats add no precision. For more, record noise, "
+                "or tune a little off the carrier."
+            )
         if not clipped and rho.differs_from(0) and _lopsidedness(moments) > _SLIGHTLY_LOPSIDED:
             warnings.append(
                 "The signal is slightly improper, or noise joined it after the mixer: "
@@ -131,6 +142,8 @@ def measure(recording: Recording) -> Measurement:
                 "The image varies with frequency. These figures are its average over the "
                 "signal's spectrum, and only that average can be corrected."
             )
+    if recording.misfit:
+        warnings = [f"Probably the {recording.misfit}."]
     return Measurement(
         recording,
         moments,
@@ -149,7 +162,7 @@ def rejection_by_band(moments: Moments) -> list[Band]:
         bands, visible = [], 0.0
         for members in np.array_split(np.arange(bins), min(count, bins)):
             sums = moments.band_products[:, members].sum(1)
-            rejection = Rejection.from_circularity(jackknife(circularity, sums))
+            rejection = Rejection.from_circularity(_estimate(moments, circularity, sums))
             bands.append(Band(edges[members[0]], edges[members[-1] + 1], rejection))
             visible += power(sums).sum() * (rejection.high_db is not None)
         if visible > 0.75 * power(moments.band_products).sum():
@@ -157,8 +170,23 @@ def rejection_by_band(moments: Moments) -> list[Band]:
     return bands
 
 
+def _repeats(moments: Moments) -> float:
+    """How many times the variance that the blocks show a looped waveform makes it."""
+    shown = np.trace(jackknife(circularity, moments.products).covariance)
+    return float(1 + moments.repeats_variance / shown)
+
+
+def _estimate(
+    moments: Moments, statistic: Callable[[np.ndarray], np.ndarray], sums: np.ndarray | None = None
+) -> Estimate:
+    """Of the whole signal, or of a band's `sums`."""
+    return jackknife(statistic, moments.products if sums is None else sums).widened(
+        _repeats(moments)
+    )
+
+
 def _mismatch(moments: Moments, rho: Estimate) -> Mismatch:
-    estimate = jackknife(_gain_and_phase, moments.products)
+    estimate = _estimate(moments, _gain_and_phase)
     gain_margin, phase_margin = estimate.margins().tolist()
     gain, phase = estimate.value.real, estimate.value.imag
     db_per_unit = 40 / math.log(10)
@@ -181,12 +209,15 @@ def _gain_and_phase(products: np.ndarray) -> np.ndarray:
 
 def _outlying_bands(moments: Moments, rho: Estimate) -> list[tuple[float, complex]]:
     """The share of the power and the circularity of each band that disagrees with the whole."""
-    powers = power(moments.band_products.sum(0))
+    powers, repeats = power(moments.band_products.sum(0)), _repeats(moments)
     bands = [jackknife(circularity, sums) for sums in moments.band_products.swapaxes(0, 1)]
     return [
         (share, band.value)
         for share, band in zip(powers / powers.sum(), bands, strict=True)
-        if band.differs_from(rho.value, STRICT_CONFIDENCE)
+        # A loop does not make a line of a band by chance, but a modulating tone does.
+        if band.widened(1 if abs(band.value) > _LINE_LIKE else repeats).differs_from(
+            rho.value, STRICT_CONFIDENCE
+        )
     ]
 
 
@@ -202,7 +233,7 @@ def _why_improper(
     line_like = np.abs(circularity(moments.products)) > _LINE_LIKE
     if abs(rho.value) > _LINE_LIKE or energy[line_like].sum() > energy.sum() / 2:
         return "its samples lie along a line, as those of BPSK, AM or a real-valued signal do"
-    if not rho.differs_from(0):
+    if not jackknife(circularity, moments.products).differs_from(0):
         return None
     line_like_part = sum(share * value for share, value in outliers if abs(value) > _LINE_LIKE)
     if abs(line_like_part) > abs(rho.value) / 4:
@@ -217,7 +248,7 @@ def _lopsidedness(moments: Moments) -> float:
 
     It vanishes for any signal that looks the same after a quarter turn: noise, OFDM, QAM, FM.
     """
-    estimate = jackknife(_fourth_order_circularity, moments.products)
+    estimate = _estimate(moments, _fourth_order_circularity)
     return estimate.size_range()[0] if estimate.differs_from(0, STRICT_CONFIDENCE) else 0.0
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from afdm_torch.core.errors import InputError
 from afdm_torch.io.formats.recording import CHUNK, Encoding, Recording
+from afdm_torch.sdr.repeats import LoudestStretch
 
 FEWEST_SAMPLES = 256
 _BLOCKS = 32
@@ -73,6 +74,8 @@ class Moments:
     """The energy of each band at +f less that at −f, `[band]`."""
     dc_offset: complex
     peaks: Peaks
+    repeats_variance: float
+    """What a looped waveform adds to the variance of ρ."""
 
 
 def gather_moments(recording: Recording) -> Moments:
@@ -88,13 +91,14 @@ def gather_moments(recording: Recording) -> Moments:
     cells = -(-recording.samples // cell)
     products = np.zeros((cells, 6, 6))
     band_products = np.zeros((cells, segment // 2 + 1, 3, 3))
-    band_tilt, peaks = np.zeros(segment // 2 + 1), Peaks()
+    band_tilt, peaks, loudest = np.zeros(segment // 2 + 1), Peaks(), LoudestStretch()
     for index, chunk in enumerate(recording.chunks("measuring")):
         if not index:
             # Sums about a rough mean keep their precision under a large DC offset.
             pivot = chunk.mean(1)
         peaks.add(chunk)
-        terms = _terms(chunk - pivot[:, None], min(cell, CHUNK))
+        loudest.add(centred := chunk - pivot[:, None])
+        terms = _terms(centred, min(cell, CHUNK))
         rows = slice(first := index * CHUNK // cell, first + terms.shape[1])
         products[rows] += _gram(terms.swapaxes(0, 1))
         bins = _bins(terms[:3], segment)
@@ -116,6 +120,7 @@ def gather_moments(recording: Recording) -> Moments:
         band_tilt,
         complex(*(pivot + mean)),
         peaks,
+        loudest.variance_of_repeats(image_ratio(circularity(products.sum(0)[None])).item()),
     )
 
 

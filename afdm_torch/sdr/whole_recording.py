@@ -13,14 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from afdm_torch.core.errors import InputError, under_key
+from afdm_torch.core.errors import InputError
 from afdm_torch.io.formats.containers import open_recording
 from afdm_torch.io.formats.signatures import FORMATS
 
 
 def samples_of(key: str, given: Any, limit: int, **reading: Any) -> Tensor:
     """Finite samples in complex128. A file holds `limit` at most, and is opened with `reading`."""
-    with under_key(key), flags_as_keywords():
+    with flags_as_keywords(key):
         if isinstance(given, str | Path):
             given = _read(Path(given).expanduser(), limit, reading)
         try:
@@ -35,8 +35,8 @@ def samples_of(key: str, given: Any, limit: int, **reading: Any) -> Tensor:
 
 
 @contextmanager
-def flags_as_keywords() -> Iterator[None]:
-    """The readers' advice names the flags of afdm-iq."""
+def flags_as_keywords(key: str | None = None) -> Iterator[None]:
+    """The readers' advice names the flags of afdm-iq. Errors that name none go under `key`."""
 
     def keywords(text: str) -> str:
         text = text.replace("--columns 2,3", "columns=[2,3]").replace(
@@ -48,12 +48,14 @@ def flags_as_keywords() -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(keywords(error.reason), error.key and keywords(error.key)) from None
+        raise InputError(
+            keywords(error.reason), keywords(error.key) if error.key else key
+        ) from None
 
 
 def _read(path: Path, limit: int, reading: dict[str, Any]) -> np.ndarray:
     recording = open_recording(path, **reading)
-    for text in recording.warnings:
+    for text in filter(None, [*recording.warnings, recording.misfit]):
         warnings.warn(text, stacklevel=4)
     if recording.samples > limit:
         raise InputError(f"{path} has {recording.samples:,} samples; cut it to {limit:,}")

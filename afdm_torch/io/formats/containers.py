@@ -14,6 +14,7 @@ from afdm_torch.core.errors import InputError, check_choice, check_number
 from afdm_torch.core.storage import atomic_path
 from afdm_torch.io.formats.arrays import npy_header, open_mat, open_npy, write_mat
 from afdm_torch.io.formats.files import check_output, check_readable, read_start
+from afdm_torch.io.formats.raw_formats import likelier_format
 from afdm_torch.io.formats.recording import Encoding, Recording, count_samples, read_interleaved
 from afdm_torch.io.formats.sigmf_files import (
     is_sigmf_archive,
@@ -71,7 +72,7 @@ def open_recording(
 
     `variable`, `recording_name` and `columns` pick within a MATLAB file, an archive and a table.
     """
-    name = _named_format(file_format) if file_format else _format_of(path)
+    name = format_name(path, file_format)
     if name is None and not path.exists() and sigmf_pair(path)[0].exists():
         name = "sigmf"
     if name != "sigmf":
@@ -85,7 +86,7 @@ def open_recording(
     if columns and name != "csv":
         raise InputError(f"only a text file has columns, and {path} is {name}", "--columns")
     if name in RAW_ENCODINGS:
-        recording = _open_raw(path, RAW_ENCODINGS[name])
+        recording = _open_raw(path, name, is_named=bool(file_format))
     elif name == "mat":
         recording = open_mat(path, variable)
     elif name == "sigmf":
@@ -98,6 +99,11 @@ def open_recording(
         return recording
     sample_rate = check_number("--sample-rate", sample_rate, 1e-9, 1e15)
     return dataclasses.replace(recording, sample_rate=sample_rate)
+
+
+def format_name(path: Path, file_format: str | None = None) -> str | None:
+    """The format that `file_format`, or else the extension, names."""
+    return _named_format(file_format) if file_format else _format_of(path)
 
 
 class Destination:
@@ -151,14 +157,23 @@ class Destination:
                     file.writelines(chunk.data for chunk in stored)
 
 
-def _open_raw(path: Path, encoding: Encoding) -> Recording:
-    """Open a file that holds nothing but interleaved I and Q."""
-    if name := format_by_content(read_start(path, START_BYTES)):
-        reason = "is text" if name == "csv" else "has a header"
-        raise InputError(f"{path} {reason}, so it is not raw; pass --format {name}")
+def _open_raw(path: Path, name: str, is_named: bool) -> Recording:
+    """Open a file that holds nothing but interleaved I and Q.
+
+    Samples that fit another format overrule an extension, but not the user who names one.
+    """
+    if actual := format_by_content(read_start(path, START_BYTES)):
+        reason = "is text" if actual == "csv" else "has a header"
+        raise InputError(f"{path} {reason}, so it is not raw; pass --format {actual}")
+    encoding, likelier = RAW_ENCODINGS[name], likelier_format(path, name)
+    misfit = likelier and f"wrong format: the samples look like {likelier}, not {name}"
+    if misfit and not is_named:
+        raise InputError(
+            f"{path}: {misfit}; pass --format {likelier}, or --format {name} to insist"
+        )
     samples = count_samples(path, path.stat().st_size, encoding.dtype)
     read = partial(read_interleaved, path, encoding.dtype, 0, samples)
-    return Recording((path,), samples, encoding, read)
+    return Recording((path,), samples, encoding, read, misfit=misfit)
 
 
 def _check_unpacked(path: Path) -> None:

@@ -79,6 +79,8 @@ class Recording:
     """Its SigMF metadata."""
     warnings: tuple[str, ...] = ()
     """What the file holds that is not read, and what is read against its header's word."""
+    misfit: str | None = None
+    """Says so if the samples fit another format better, which would explain any other fault."""
 
     @property
     def path(self) -> Path:

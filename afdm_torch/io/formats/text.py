@@ -36,7 +36,8 @@ _FEWEST_ROWS_OF_A_TREND = 16
 def open_text(path: Path, columns: str | None = None) -> Recording:
     """Open a table of I and Q, or of complex numbers. It is read once to check and count it."""
     with parsing(path, "text file"):
-        table = _Table(TextRows(path), columns)
+        table = _Table(TextRows(path))
+        table.choose(columns)
         samples, marks = 0, DecimalMarks()
         for cells in table.batches():
             marks.add(cells)
@@ -51,6 +52,12 @@ def open_text(path: Path, columns: str | None = None) -> Recording:
     return Recording((path,), samples, Encoding(np.dtype(float)), read, warnings=table.warnings())
 
 
+def column_names(path: Path) -> list[str]:
+    """Those of a table's header, with "" for a column that has none."""
+    with parsing(path, "text file"):
+        return _Table(TextRows(path)).names
+
+
 def as_lines(stored: np.ndarray, delimiter: str) -> bytes:
     """Return pairs of floats as lines of I and Q, with the digits that restore them exactly."""
     return "".join(f"{i}{delimiter}{q}\n" for i, q in stored.astype(str).tolist()).encode()
@@ -59,7 +66,7 @@ def as_lines(stored: np.ndarray, delimiter: str) -> bytes:
 class _Table:
     """The samples among a file's rows: after any titles and header, and before any footer."""
 
-    def __init__(self, rows: TextRows, wanted: str | None) -> None:
+    def __init__(self, rows: TextRows) -> None:
         self._rows = rows
         head = list(itertools.islice(rows, HEAD_LINES))
         first = _first_sample(rows.path, head)
@@ -71,14 +78,18 @@ class _Table:
         self._vector = _transposed(rows.path, body) if is_vector else []
         body = self._vector[:HEAD_LINES] or body
         width = statistics.median_high(len(row.cells) for row in body)
-        table = list(itertools.zip_longest(*(row.cells for row in body), fillvalue=""))[:width]
-        names = _header(self._above, width)
-        labels = [(names[index] if names else "") or str(index + 1) for index in range(width)]
-        self._width = max(width, len(names))
+        self._head = list(itertools.zip_longest(*(row.cells for row in body), fillvalue=""))[:width]
+        self._header = _header(self._above, width)
+        self._width = max(width, len(self._header))
+        self.names = self._header[:width] or [""] * width
+
+    def choose(self, wanted: str | None) -> None:
+        """Settle the columns to read."""
+        labels = [name or str(index + 1) for index, name in enumerate(self.names)]
         self._indices, self._warnings = (
-            (_wanted_indices(wanted, labels, table), [])
+            (_wanted_indices(wanted, labels, self._head), [])
             if wanted
-            else _likely_indices(rows.path, names, labels, table)
+            else _likely_indices(self._rows.path, self._header, labels, self._head)
         )
 
     def batches(self) -> Iterator[list[str]]:
@@ -152,14 +163,14 @@ def _first_sample(path: Path, head: list[Row]) -> Row:
         is_setting = count < usual or (opens_with_number and not is_number(row.cells[0]))
         if count and (below_header or not is_setting):
             break
-        below_header |= not count and bool(_named_pair(row.cells))
+        below_header |= not count and all(named_branches(row.cells))
     return row
 
 
 def _header(above: list[Row], width: int) -> list[str]:
     """The columns' names: the nearest row that names I and Q, or else that is no comment."""
     headers = [row for row in above[::-1] if len(row.cells) >= width and not row.has_numbers]
-    named = [row.cells for row in headers if _named_pair(row.cells)]
+    named = [row.cells for row in headers if all(named_branches(row.cells))]
     return next(iter(named or [row.cells for row in headers if not row.is_comment]), [])
 
 
@@ -175,16 +186,28 @@ def _quoted(row: Row) -> str:
     return f"line {row.line:,} ({' | '.join(row.cells)[:60]!r})"
 
 
-def _words(name: str) -> set[str]:
+def words_in(name: str) -> set[str]:
+    """Those of a column's name, in lower case.
+
+    >>> sorted(words_in("paOut_I")), sorted(words_in("Qin"))
+    (['i', 'out', 'pa'], ['in', 'q'])
+    """
+    name = re.sub(r"(?i)\b([iq])(?=(in|out)\b)|\b(in|out)(?=[iq]\b)", r"\g<0> ", name)
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"(?i)in[-_ ]?phase", "inphase", name))
     return set(re.findall(r"[a-z]+", spaced.lower()))
 
 
-def _named_pair(names: list[str]) -> list[int]:
-    """Return the columns named I and Q, if there is one of each."""
-    words = [_words(name) for name in names]
+def named_branches(names: list[str]) -> tuple[list[int], list[int]]:
+    """Return the columns named I, and those named Q."""
+    words = [words_in(name) for name in names]
     i = [index for index, own in enumerate(words) if own & _I_WORDS and not own & _Q_WORDS]
     q = [index for index, own in enumerate(words) if own & _Q_WORDS and not own & _I_WORDS]
+    return i, q
+
+
+def _named_pair(names: list[str]) -> list[int]:
+    """Return the columns named I and Q, if there is one of each."""
+    i, q = named_branches(names)
     return i + q if len(i) == len(q) == 1 else []
 
 
@@ -211,7 +234,7 @@ def _likely_indices(
         raise InputError(f"{path}: the column {names[max(chosen)]} is empty")
     warnings = []
     if not complex_ones and not _named_pair(names):
-        words = {word for index in chosen for word in _words(labels[index])}
+        words = {word for index in chosen for word in words_in(labels[index])}
         if words & _OTHER_QUANTITIES or any(_rises(table[index]) for index in chosen):
             raise InputError(f"{path}: its columns ({listing}) do not look like I and Q; {ask}")
         if names:
@@ -220,7 +243,7 @@ def _likely_indices(
     unread = [
         labels[index]
         for index in numeric
-        if not (index in chosen or _words(labels[index]) & _AXIS_WORDS or _rises(table[index]))
+        if not (index in chosen or words_in(labels[index]) & _AXIS_WORDS or _rises(table[index]))
     ]
     if unread:
         warnings.append(f"These columns are not read: {', '.join(unread)}.")

@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import numpy as np
 
+from afdm_torch.sdr.bursts.stream import HISTORY, Stream
+
 _RUN = 16
 # Any odd numbers serve, as a checksum of a run's bits.
 _WEIGHTS = np.random.default_rng(0).integers(2**63, size=_RUN, dtype=np.uint64) * 2 + 1
 
 
-def made_up(samples: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
-    """Which samples lie in a run of one value, and which in a run that came before.
+def made_up(
+    raw: Stream, spans: np.ndarray, period: float, longest_lag: float = np.inf
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which `spans`, `[count, 2]`, hold a run of one value, and which a run that came before.
 
     A simulated loop repeats itself after `period` samples, and that does not count.
     """
-    import scipy.ndimage
-
-    bits = samples.view(np.uint64)
+    first = max(0, spans.min() - HISTORY)
+    bits = raw.take(first, spans.max() + _RUN).view(np.uint64)
     sums = np.correlate(bits ^ (bits >> 29), _WEIGHTS)
     is_constant = np.correlate(bits[1:] != bits[:-1], np.ones(_RUN - 1, bool)) == 0
     # Every run of twice the length holds one of these.
@@ -24,9 +27,11 @@ def made_up(samples: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]
     nearest = np.searchsorted(known, sums).clip(max=len(known) - 1)
     lags = np.arange(len(sums)) - _RUN * firsts[nearest]
     is_loop = np.abs((lags + period / 2) % period - period / 2) < _RUN / 2
-    is_repeat = (known[nearest] == sums) & (lags > 0) & ~is_loop & ~is_constant
+    is_repeat = (known[nearest] == sums) & (lags > 0) & (lags < longest_lag) & ~is_loop
+    # A run that starts just ahead of a span reaches into it.
+    reaches = (spans - first - [_RUN, 0]).clip(0)
     constant, repeated = (
-        scipy.ndimage.maximum_filter1d(np.pad(starts, (_RUN // 2, _RUN // 2 - 1)), _RUN + 1)
-        for starts in (is_constant, is_repeat)
+        np.array([runs[start:stop].any() for start, stop in reaches])
+        for runs in (is_constant, is_repeat & ~is_constant)
     )
     return constant, repeated

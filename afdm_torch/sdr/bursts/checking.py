@@ -17,6 +17,10 @@ from afdm_torch.sdr.bursts.residuals import Residuals, fit_stretches, margin
 _HARMFUL_ROUNDING = 2e-3
 # Of the level's logarithm, which is 1 dB.
 _STEADY = 0.23
+# Shares: of the level in a frame that is mostly zeros, and of the noise that a restless gain makes.
+_EMPTY, _RIPPLE = 0.1, 0.1
+# More than a carrier leak, which the silence counts as noise, can set between two stretches.
+_FAR = 5.0
 # A receiver's wrong decisions add to the residual.
 _WITH_DECISIONS = 2.0
 
@@ -27,76 +31,85 @@ def checked(burst: Burst, copy: Copy, bits: np.ndarray) -> Copy:
     `bits` were sent, or else decided. Frames that agree with the stated noise stay as they are.
     """
     layout, evidence, stated = burst.layout, copy.evidence, float(copy.noise_variance[0])
-    offset = -copy.known_offset / layout.size
-    fit = fit_stretches(frames_of(burst, bits), copy.samples, layout.taps, offset, burst.max_doppler)
+    sent, offset = frames_of(burst, bits), -copy.known_offset / layout.size
+    fit = fit_stretches(sent, copy.samples, layout.taps, offset, burst.max_doppler)
     slack = 1.0 if copy.sent else _WITH_DECISIONS
-    ratio = slack * margin(fit.freedom[0], SILENCE)
     distortion = np.maximum(fit.distortion, np.median(fit.distortion))
+    # A frame without the signal fits perfectly. A transmitter that ran dry leaves plain noise.
+    is_dry = (4 * fit.level < fit.noise) & (fit.noise < _EMPTY) & (not burst.max_doppler)
+    is_empty = is_dry | (evidence.constant | evidence.repeated) & (fit.level < _EMPTY)
+    usable = ~is_empty | is_empty.all()
+    gains = _moving_gains(fit, usable, is_still=not burst.max_doppler)
+    has_moved, noise = np.abs(np.log(gains)) > _STEADY, fit.noise / gains
 
-    # A frame of nothing but zeros fits perfectly.
-    is_empty = evidence.made_up[Cause.ZEROS] & (fit.level < 0.5)
-    gains = _moving_gains(fit, ~is_empty, is_still=not burst.max_doppler)
-    relative = fit.noise / (1 if gains is None else gains)
-    typical = float(np.median(relative[~is_empty])) if not is_empty.all() else stated
-    usual_ratio = slack * margin(fit.freedom.sum() / 2, SILENCE)
-    is_understated = gains is None and (
-        np.quantile(fit.noise - distortion, 0.25) > usual_ratio * stated
-    )
-    expected = stated if gains is None and not is_understated else typical
-    is_hit = is_empty | (fit.noise > ratio * expected * (1 if gains is None else gains) + distortion)
-
-    causes = np.full(layout.frames, None)
+    # First what concerns the whole copy, and then the frames that stand out from it.
+    typical, common = float(np.median(noise[usable])), None
+    linear = (fit.linear / gains).clip(max(LEAST_NOISE, evidence.rounding_noise))
+    is_far_quieter = usable & (_FAR * linear < stated) & bool(copy.sent) & ~has_moved.any()
+    if is_far_quieter.any():  # Something covered the silence and most of the markers.
+        stated = float(np.median(noise[is_far_quieter]))
+    least = np.quantile((fit.noise - distortion)[usable], 0.05)
     if evidence.rounding_noise > max(_HARMFUL_ROUNDING, typical / 2):
-        causes[:] = Cause.LOW_LEVEL
-    elif gains is not None:
-        causes[:] = Cause.GAIN
-    elif is_understated:
-        is_rippled = np.median(fit.from_gain) > (typical - stated) / 2
-        causes[:] = Cause.GAIN if is_rippled else Cause.QUIET_SILENCE
-    is_restated = is_hit | causes.astype(bool)
-    causes[is_hit] = Cause.INTERFERENCE
-    causes[is_hit & (fit.from_gain > (fit.noise - expected) / 2)] = Cause.GAIN
-    for cause in (Cause.REPEAT, Cause.ZEROS):
-        causes[is_hit & evidence.made_up[cause]] = cause
-    kept = ~is_hit | (causes == Cause.INTERFERENCE)
+        common = Cause.LOW_LEVEL
+    elif np.median((fit.from_gain - distortion)[usable]) > _RIPPLE * typical:
+        common = Cause.GAIN
+    elif not has_moved.any() and least > slack * margin(fit.freedom.sum(), SILENCE) * stated:
+        common = Cause.QUIET_SILENCE
+    is_restated = bool(common) or has_moved.any()
+    expected = typical if is_restated else stated
+    allowed = slack * margin(fit.freedom[0], SILENCE) * expected + distortion / gains
+    is_hit = is_empty | (noise > allowed)
+    is_step = fit.from_gain / gains > (noise - expected) / 2
+    around = np.log(np.pad(gains, 1, "edge"))
+    is_step |= np.abs(around[2:] - around[:-2]) > 2 * _STEADY
 
+    causes = np.full(layout.frames, common, object)
+    for cause, rows in (
+        (common or Cause.GAIN, has_moved),
+        (Cause.INTERFERENCE, is_hit),
+        (Cause.GAIN, is_hit & is_step),
+        (Cause.ZEROS, is_dry),
+        (Cause.REPEAT, is_hit & evidence.repeated),
+        (Cause.ZEROS, is_hit & evidence.constant),
+    ):
+        causes[rows] = cause
+    kept = ~is_hit | (causes == Cause.INTERFERENCE)
+    if Cause.GAIN in causes:  # It explains any silence.
+        causes[causes == Cause.QUIET_SILENCE] = Cause.GAIN
     findings = list(_runs(causes, kept, evidence.edges))
-    # A gain that rises in the silence, or coarse steps, explain a loud one.
-    if evidence.silence_noise > 1.01 * stated and not {Cause.GAIN, Cause.LOW_LEVEL} & {*causes}:
+    is_silence_loud = evidence.is_silence_loud or is_far_quieter.any()
+    if is_silence_loud and not {Cause.GAIN, Cause.LOW_LEVEL} & {*causes}:
         findings.insert(0, Finding(Cause.LOUD_SILENCE, *evidence.silence, 0, 0))
-    scale = np.ones(layout.frames) if gains is None else np.where(is_hit, 1, gains)
-    variance = np.where(is_restated & kept, fit.noise / scale, expected)
+    samples = copy.samples
+    if has_moved.any():  # The DC may have moved too.
+        samples = ((samples - fit.dc[:, None]) / np.sqrt(gains[:, None])).astype(np.complex64)
+    variance = np.where(kept & (is_hit | is_restated), noise, expected)
     return replace(
         copy,
-        samples=copy.samples if gains is None else copy.samples / np.sqrt(scale[:, None], dtype="f"),
+        samples=samples,
         noise_variance=variance.clip(LEAST_NOISE, MOST_NOISE),
         kept=kept,
-        residual=fit.noise / scale,
+        residual=noise,
         findings=tuple(findings),
     )
 
 
-def _moving_gains(fit: Residuals, usable: np.ndarray, is_still: bool) -> np.ndarray | None:
-    """Each frame's level, if the noise rises and falls with it. In a fade, the noise stays."""
-    import scipy.ndimage
-
+def _moving_gains(fit: Residuals, usable: np.ndarray, is_still: bool) -> np.ndarray:
+    """Each frame's level if the noise rises and falls with it, and else 1, as in a fade."""
     level, noise = fit.level.clip(LEAST_NOISE), fit.noise.clip(LEAST_NOISE**2)
-    # Interference adds to a level by chance.
-    usual = np.median(noise / level)
-    usable = usable & (noise / level < 10 * usual) & (noise < level)
-    if usable.sum() < 2 or not (is_still or np.median(fit.distortion) < np.median(noise) / 2):
-        return None
+    steady, share = np.ones(len(level)), noise / level
+    # Interference adds to a level by chance, and the fit's own error follows a fade.
+    usable = usable & (share < min(1, 10 * np.quantile(share, 0.25)))
+    if not usable.any() or not (is_still or np.median(fit.distortion / noise) < 0.5):
+        return steady
     moves = np.log(level / np.median(level[usable]))
-    chance = 5 * np.sqrt(2 * noise / level / fit.freedom) + noise / level
+    chance = 5 * np.sqrt(2 * share / fit.freedom) + share
     if not (moved := usable & (np.abs(moves) > _STEADY + chance)).any():
-        return None
-    follows = np.log(noise / np.median(noise[usable]))[moved] / moves[moved]
-    if not 0.5 < np.median(follows) < 2:
-        return None
+        return steady
+    if not 0.5 < np.median(np.log(noise / np.median(noise[usable]))[moved] / moves[moved]) < 2:
+        return steady
     rows = np.arange(len(level))
-    # A frame that is hit takes the level of the louder frame beside it.
-    beside = scipy.ndimage.maximum_filter1d(np.interp(rows, rows[usable], level[usable]), 3)
-    return np.where(usable, level, beside)
+    return np.interp(rows, rows[usable], level[usable])
 
 
 def _runs(causes: np.ndarray, kept: np.ndarray, edges: np.ndarray) -> Iterator[Finding]:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from afdm_torch.link.observation import Observation
-from afdm_torch.sdr.bursts.findings import Cause, Finding
+from afdm_torch.sdr.bursts.findings import Finding
 from afdm_torch.sdr.bursts.framing import Labels
 
 # The filters' tails beyond the taps lie about this far down, so no frame is cleaner.
@@ -18,16 +18,19 @@ LEAST_NOISE, MOST_NOISE = 10**-4.5, 1e4
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """What only the recording shows, for the check that follows. Powers are over the signal's."""
+    """What only the recording shows, for the check that follows."""
 
     edges: np.ndarray
     """The first and the last sample of each frame, `[frames, 2]`."""
     silence: tuple[int, int]
-    silence_noise: float
+    is_silence_loud: bool
+    """Whether it holds more than the markers leave."""
     rounding_noise: float
-    """That of the converter's steps."""
-    made_up: dict[Cause, np.ndarray]
-    """For each fault of a driver, the frames that may have it."""
+    """That of the converter's steps, over the signal's power."""
+    constant: np.ndarray
+    """Whether each frame holds a run of one value."""
+    repeated: np.ndarray
+    """Whether each holds a run that came before."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,16 +9,17 @@ import numpy as np
 from afdm_torch.sdr.bursts.buffers import made_up
 from afdm_torch.sdr.bursts.burst import Burst, payload_seeds
 from afdm_torch.sdr.bursts.copies import LEAST_NOISE, Copy, Evidence
-from afdm_torch.sdr.bursts.findings import Cause
 from afdm_torch.sdr.bursts.framing import Labels
 from afdm_torch.sdr.bursts.layout import SILENCE
 from afdm_torch.sdr.bursts.pulse import REACH, matched
-from afdm_torch.sdr.bursts.residuals import fit_stretches, margin
-from afdm_torch.sdr.bursts.stream import HISTORY, Stream
+from afdm_torch.sdr.bursts.residuals import Residuals, fit_stretches, margin
+from afdm_torch.sdr.bursts.stream import Stream
 from afdm_torch.sdr.bursts.synchronisation import Timing
 from afdm_torch.sdr.moments import Peaks
 
 _WORST_SNR = 10**-2.0
+# With this share of interference in most markers, the frames' power is not the signal's.
+_SWAMPED = 0.05
 
 
 def cut(burst: Burst, stream: Stream, timing: Timing, rate: float) -> Copy:
@@ -28,35 +29,42 @@ def cut(burst: Burst, stream: Stream, timing: Timing, rate: float) -> Copy:
     """
     layout, spacing = burst.layout, rate / burst.symbol_rate
 
-    def symbols(starts: np.ndarray, length: int) -> np.ndarray:
-        positions = timing.start + (starts[:, None] + np.arange(length)).ravel() * timing.spacing
-        return matched(stream, positions, spacing).reshape(-1, length).astype(np.complex128)
+    def symbols(spans: np.ndarray) -> np.ndarray:
+        places = spans[:, :1] + np.arange(spans[0, 1] - spans[0, 0])
+        positions = timing.start + places.ravel() * timing.spacing
+        return matched(stream, positions, spacing).reshape(places.shape).astype(np.complex128)
 
-    def sample(place: np.ndarray) -> np.ndarray:
-        return np.rint(start + place * timing.spacing).astype(int)
-
+    spans = [
+        layout.silence_start + np.array([[layout.taps + REACH, SILENCE - REACH]]),
+        layout.marker_starts[:, None] + [0, layout.marker_length],
+        layout.frame_starts[:, None] + [0, layout.prefix + layout.size],
+    ]
+    (silence,), markers, frames = map(symbols, spans)
     start = timing.start + (layout.taps - 1) / 2 * timing.spacing
-    quiet = layout.silence_start + np.array([layout.taps + REACH, SILENCE - REACH])
-    (silence,) = symbols(quiet[:1], quiet[1] - quiet[0])
-    markers = symbols(layout.marker_starts, layout.marker_length)
-    dc, noise, in_markers = _dc_and_noise(burst, timing, silence, markers)
-    frames = symbols(layout.frame_starts, layout.prefix + layout.size) - dc
+    edges = np.rint(start + np.concatenate(spans) * timing.spacing).astype(int)
+    constant, repeated = made_up(stream.raw, edges, layout.length * timing.spacing)
+    is_made_up = constant | repeated
+    in_markers, in_frames = slice(1, -layout.frames), slice(-layout.frames, None)
 
-    edges = sample(layout.frame_starts[:, None] + np.array([0, layout.prefix + layout.size]))
-    first, last = sample(layout.marker_starts[[0, -1]])
-    recorded, peaks = stream.raw.take(first, last), Peaks()
+    recorded, peaks = stream.raw.take(*edges[in_markers][[0, -1], 0]), Peaks()
     peaks.add(np.stack([recorded.real, recorded.imag]))
     # The file's own step may be finer than the converter's.
-    steps = np.diff(np.unique(recorded.real).astype(float))
-    rounding = steps.min(initial=np.ptp(recorded.real)) ** 2 / 6 / spacing
-    noise = max(noise, rounding)
+    step = np.diff(np.unique(recorded.real).astype(float)).min(initial=np.ptp(recorded.real))
+    rounding = step**2 / 6 / spacing
 
+    # The silence is free of distortion, so it gives the noise unless the markers contradict it.
+    dc, fit = _fit_markers(burst, timing, markers, _intact(is_made_up[in_markers]), silence.mean())
+    noise, ratio = float(silence.var(ddof=1)), margin(len(silence), fit.freedom.sum() / 2)
+    is_loud = not is_made_up[0] and noise > ratio * np.median(fit.linear)
+    noise = max(float(np.median(fit.noise)) if is_loud or is_made_up[0] else noise, rounding)
+
+    frames -= dc
+    powers = np.mean(np.abs(frames[_intact(is_made_up[in_frames]), layout.prefix :]) ** 2, 1)
     sent_power = (burst.frame_format.data_symbols + burst.pilots.energy) / layout.size
-    powers = np.mean(np.abs(frames[:, layout.prefix :]) ** 2, 1)
-    faults = _made_up_frames(stream.raw, edges, layout.length * timing.spacing)
-    # Neither a packet on some frames nor zeros in most of them set the level.
-    received_power = np.median(powers[~faults[Cause.ZEROS]] if not faults[Cause.ZEROS].all() else 0)
-    level = max((received_power - max(noise, in_markers)) / sent_power, noise * _WORST_SNR)
+    level = float(np.median(powers) - noise) / sent_power
+    if np.median(fit.noise - _SWAMPED * fit.level) > ratio * noise:
+        level = fit.level[fit.noise.argmin()]
+    level = max(level, noise * _WORST_SNR)
     has_payload = timing.marker_seed in payload_seeds(burst)
     return Copy(
         start=start,
@@ -69,11 +77,12 @@ def cut(burst: Burst, stream: Stream, timing: Timing, rate: float) -> Copy:
         samples=(frames / math.sqrt(level)).astype(np.complex64),
         known_offset=-timing.offset * layout.size,
         evidence=Evidence(
-            edges,
-            tuple(sample(quiet).tolist()),
-            float(silence.var(ddof=1) / level),
+            edges[in_frames],
+            tuple(edges[0].tolist()),
+            bool(is_loud),
             rounding / level,
-            faults,
+            constant[in_frames],
+            repeated[in_frames],
         ),
         kept=np.ones(layout.frames, bool),
         has_payload=has_payload,
@@ -81,37 +90,24 @@ def cut(burst: Burst, stream: Stream, timing: Timing, rate: float) -> Copy:
     )
 
 
-def _dc_and_noise(
-    burst: Burst, timing: Timing, silence: np.ndarray, markers: np.ndarray
-) -> tuple[complex, float, float]:
-    """The DC, the noise, and what the markers hold beyond it, if that is much.
+def _intact(is_made_up: np.ndarray) -> np.ndarray:
+    """The other rows. Under coarse steps all may look made up, and then all count."""
+    return np.flatnonzero(~is_made_up | is_made_up.all())
 
-    The silence is free of distortion, so it gives the noise unless the markers are quieter.
-    """
-    layout = burst.layout
-    known = np.stack([layout.marker(index, timing.marker_seed) for index in range(len(markers))])
-    scale = markers.std()
-    dc = _median(np.append(markers.mean(1), silence.mean()))
+
+def _fit_markers(
+    burst: Burst, timing: Timing, markers: np.ndarray, rows: np.ndarray, silence_dc: complex
+) -> tuple[complex, Residuals]:
+    """The median DC of the silence and the markers in `rows`, and what those markers leave."""
+    layout, markers = burst.layout, markers[rows]
+    known = np.stack([layout.marker(index, timing.marker_seed) for index in rows])
+    means = markers.mean(1)
     for _ in range(2):  # A marker's own mean blurs the first guess.
-        fit = fit_stretches(
-            known, (markers - dc) / scale, layout.taps, timing.offset, burst.max_doppler
-        )
-        dc = _median(np.append(dc + fit.dc * scale, silence.mean()))
-    noise, ratio = float(silence.var(ddof=1)), margin(len(silence), fit.freedom.sum() / 2)
-    linear, unexplained = (np.median(one) * scale**2 for one in (fit.linear, fit.noise))
-    if noise > ratio * linear:
-        noise = unexplained
-    return dc, noise, unexplained * (unexplained > ratio * noise)
+        dc = _median(np.append(means, silence_dc))
+        fit = fit_stretches(known, markers - dc, layout.taps, timing.offset, burst.max_doppler)
+        means = dc + fit.dc
+    return _median(np.append(means, silence_dc)), fit
 
 
 def _median(values: np.ndarray) -> complex:
     return complex(np.median(values.real), np.median(values.imag))
-
-
-def _made_up_frames(raw: Stream, edges: np.ndarray, period: float) -> dict[Cause, np.ndarray]:
-    first = max(0, edges[0, 0] - HISTORY)
-    marks = made_up(raw.take(first, edges[-1, 1]), period)
-    return {
-        cause: np.array([own[start:stop].any() for start, stop in edges - first])
-        for cause, own in zip((Cause.ZEROS, Cause.REPEAT), marks, strict=True)
-    }

@@ -16,7 +16,7 @@ class Cause(Enum):
     GAIN = "the gain moves"
     LOW_LEVEL = "level too low for the converter"
     INTERFERENCE = "interference"
-    LOUD_SILENCE = "interference in the silence"
+    LOUD_SILENCE = "the silence is louder than the frames"
     QUIET_SILENCE = "the silence is quieter than the frames"
 
 
@@ -38,7 +38,7 @@ _ADVICE = {
     Cause.GAIN: "Turn the automatic gain off",
     Cause.LOW_LEVEL: "Rounding makes most of the noise; raise the receiver's gain",
     Cause.INTERFERENCE: "They stay, each with its own noise variance; try learned_robust",
-    Cause.LOUD_SILENCE: "The noise is taken from the markers instead",
+    Cause.LOUD_SILENCE: "A packet fell into it, or the gain rose; the markers give the noise",
     Cause.QUIET_SILENCE: "Their own noise is stated. Turn any squelch off; or else something "
     "interferes, or the channel exceeds the burst's channel.max_delay or channel.max_doppler",
 }

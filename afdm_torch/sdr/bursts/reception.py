@@ -35,6 +35,8 @@ _EQUALISED_SYMBOLS = 2**16
 # Clipping this share of a Gaussian signal's values adds distortion at about −30 dB.
 _HEAVY_CLIPPING = 0.005
 _LARGEST_DRIFT_PPM = 200
+# No burst that is read in the wrong format is this clean.
+_PROVING_SNR_DB = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,11 +179,13 @@ def receive_burst(
             notes.append(f"the copies from sample {found.start:,.0f} on are not read: {limit}")
             break
     if not copies:
-        reason = about_misreading(burst, source, swap_iq, rate, widest)
+        reason = source.misfit or about_misreading(burst, source, swap_iq, rate, widest)
         reason = reason or about_absence(burst, source, failures, rate, max_offset)
         raise InputError(f"{source.path}: {reason}")
     copies, payloads = check_and_detect(burst, copies, receiver)
     faults = [*filter(None, [about_gaps(failures)]), *_about_copies(burst, copies, rate)]
+    if source.misfit and max(copy.snr_db for copy in copies) < _PROVING_SNR_DB:
+        raise InputError(f"{source.path}: {source.misfit}")
     if not kept_frames(copies):
         raise InputError(f"{source.path}: every frame is spoiled; {faults[0]}")
     notes += faults

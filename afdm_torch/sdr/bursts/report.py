@@ -1,25 +1,17 @@
-"""The report on a reception: as text, as JSON and as a figure."""
+"""The report on a reception: as text and as JSON."""
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from afdm_torch.sdr.bursts.copies import kept_frames
 from afdm_torch.sdr.bursts.payload import in_words, missing_in_words
 from afdm_torch.sdr.bursts.reception import Reception
 
 REPORT_VERSION = 2
 _MEASURES = ("start", "offset_hz", "drift_ppm", "level_db", "snr_db", "clipped_fraction")
-_SHOWN_SYMBOLS = 8000
-# Each panel's field, label, divisor and smallest span, which keeps jitter from filling it.
-_PANELS = (
-    ("level_db", "level (dBFS)", 1, 4),
-    ("offset_hz", "offset (kHz)", 1e3, 0.2),
-    ("drift_ppm", "drift (ppm)", 1, 10),
-    ("snr_db", "SNR (dB)", 1, 4),
-)
 
 
 def payload_names(reception: Reception) -> list[str]:
@@ -38,7 +30,7 @@ def as_dict(reception: Reception, receiver: str | None = None) -> dict[str, Any]
         "format_version": REPORT_VERSION if has_payload else 1,
         "samples": reception.recorded_samples,
         "sample_rate_hz": reception.sample_rate,
-        "frames": len(reception.copies) * len(reception.burst.bits),
+        "frames": len(kept_frames(reception.copies)),
         "snr_db": reception.snr_db,
         "evm_db": reception.evm_db,
         "receiver": receiver,
@@ -55,6 +47,11 @@ def as_dict(reception: Reception, receiver: str | None = None) -> dict[str, Any]
             for copy in reception.copies
         ],
         "left_out": reception.left_out,
+        "findings": [
+            one._asdict() | {"cause": one.cause.name.lower()}
+            for copy in reception.copies
+            for one in copy.findings
+        ],
         "warnings": reception.warnings,
     }
 
@@ -70,10 +67,13 @@ def as_text(reception: Reception, receiver: str | None = None) -> str:
 
     found = f"{len(copies):,} whole {'copy' if len(copies) == 1 else 'copies'}"
     left_out = f"; {len(reception.left_out):,} left out as not whole" * bool(reception.left_out)
+    frames = len(kept_frames(copies))
+    if spoiled := len(copies) * len(reception.burst.bits) - frames:
+        left_out = f" and {spoiled:,} spoiled{left_out}"
     return "\n".join(
         [
             f"{reception.recorded_samples:,} samples at {reception.sample_rate / 1e6:g} MS/s: "
-            f"{found}, {len(copies) * len(reception.burst.bits):,} frames{left_out}",
+            f"{found}, {frames:,} frames{left_out}",
             row("offset", "offset_hz", "+,.0f", "Hz"),
             row("drift", "drift_ppm", "+.1f", "ppm"),
             row("level", "level_db", ".1f", "dBFS"),
@@ -85,7 +85,7 @@ def as_text(reception: Reception, receiver: str | None = None) -> str:
 
 
 def _known_frames(reception: Reception) -> int:
-    return sum(len(copy.samples) for copy in reception.copies if copy.sent)
+    return sum(int(copy.kept.sum()) for copy in reception.copies if copy.sent)
 
 
 def _error_rows(reception: Reception, receiver: str | None) -> list[str]:
@@ -115,40 +115,3 @@ def _payload_rows(reception: Reception) -> list[str]:
             for one in reception.payloads
         ),
     ]
-
-
-def save_reception_plot(reception: Reception, path: Path) -> None:
-    """Draw each copy's measures over time, beside the constellation."""
-    from matplotlib.figure import Figure
-
-    from afdm_torch.evaluation.reports.figures import save_figure
-
-    figure = Figure(figsize=(10, 5), layout="constrained")
-    axes = figure.subplot_mosaic([[name, "symbols"] for name, *_ in _PANELS])
-    copies, to_ms = reception.copies, 1e3 / reception.sample_rate
-    times = [copy.start * to_ms for copy in copies]
-    for name, label, divisor, span in _PANELS:
-        panel, values = axes[name], np.array([getattr(copy, name) for copy in copies]) / divisor
-        panel.plot(times, values, "o", ms=4)
-        panel.set_xlim(np.array([-0.02, 1.02]) * reception.recorded_samples * to_ms)
-        panel.set_ylim(values.min() - span / 2, values.max() + span / 2)
-        panel.set_ylabel(label)
-        panel.ticklabel_format(useOffset=False)
-        panel.tick_params(labelbottom=name == "snr_db")
-        panel.grid(alpha=0.3)
-    top, title = axes["level_db"], f"whole copies: {len(copies):,}"
-    if reception.left_out:
-        top.vlines(np.array(reception.left_out) * to_ms, *top.get_ylim(), "C3", ":")
-        title += f"; left out (dotted): {len(reception.left_out):,}"
-    top.set_title(title)
-    axes["snr_db"].set_xlabel("time in the recording (ms)")
-
-    detected, evm_db = reception.equalised[0], reception.evm_db
-    shown = detected.ravel()[:: max(1, detected.size // _SHOWN_SYMBOLS)]
-    points = reception.burst.frame_format.constellation.points().numpy(force=True)
-    panel, limit = axes["symbols"], 1.4 * np.abs(points).max()
-    panel.plot(shown.real, shown.imag, ".", ms=2, alpha=0.4)
-    panel.plot(points.real, points.imag, "+", color="black")
-    panel.set(xlim=(-limit, limit), ylim=(-limit, limit), xlabel="I", ylabel="Q", aspect="equal")
-    panel.set_title("behind mmse" + ("" if evm_db is None else f": EVM {evm_db:.1f} dB"))
-    save_figure(figure, path)

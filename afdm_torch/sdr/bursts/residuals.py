@@ -12,7 +12,7 @@ from afdm_torch.sdr.bursts.pulse import ROLLOFF
 
 # Symbols over which an oscillator's phase and a receiver's gain count as still.
 _BLOCK = 16
-_ENTRIES_PER_CHUNK = 2**19
+_ENTRIES_PER_CHUNK, _TINY = 2**19, 1e-250
 # Of a radio's distortion, the fit leaves about this much: of the signal, for the filters' tails
 # and the transmitter's converter; of the images that it found; and of the rest that it found.
 _FLOOR, _OF_IMAGES, _OF_REST = 5e-4, 0.05, 1.0
@@ -74,7 +74,7 @@ def _fit(sent: np.ndarray, received: np.ndarray, basis: np.ndarray, turn: np.nda
         columns = np.concatenate([echoes, *rows], 1)
         gram = (adjoint := columns.conj()) @ columns.mT
         # Without an offset, the two images are alike, and so are DC and the leak.
-        gram += np.eye(len(gram[0])) * (1e-7 * gram.real + 1e-30)
+        gram += np.eye(len(gram[0])) * (1e-7 * gram.real + _TINY)
         weights = np.linalg.solve(gram, adjoint @ still[..., None])
         error = still - (weights.mT @ columns)[:, 0]
         return weights[..., 0], error, _energy(error) / (length - len(gram[0]))
@@ -84,6 +84,7 @@ def _fit(sent: np.ndarray, received: np.ndarray, basis: np.ndarray, turn: np.nda
         return (response @ sliding_window_view(symbols, length, 1) * basis).sum(1)
 
     weights, error, plain = fitted()
+    level = _energy(weights)
     for _ in range(2):  # The images pass through the channel, which they also blur.
         direct, tx_image = through_channel(sent), through_channel(sent.conj())
         rx_image = direct.conj() * turn**2
@@ -94,12 +95,11 @@ def _fit(sent: np.ndarray, received: np.ndarray, basis: np.ndarray, turn: np.nda
     mixed = sent + weights[:, size, None] * sent.conj()
     flaws = [turn, np.ones(length), clean * np.abs(clean) ** 2]
     flaws += [through_channel(_compressed(mixed, order)) for order in (1, 2)]
-    level = _energy(weights[:, :size])
     _, error, _ = fitted(*images, *flaws)
 
     starts = np.arange(0, length - _BLOCK // 2, _BLOCK)
     along = np.add.reduceat(clean.conj() * error, starts, 1)
-    along /= np.sqrt(np.add.reduceat(np.abs(clean) ** 2, starts, 1)) + 1e-30
+    along /= np.sqrt(np.add.reduceat(np.abs(clean) ** 2, starts, 1)) + _TINY
     freedom = length - size - len(images) - len(flaws) - len(starts) / 2
     noise = (_energy(error) - _energy(along.imag)) / freedom
     explained = _OF_IMAGES * (plain - linear).clip(0) + _OF_REST * (linear - noise).clip(0)

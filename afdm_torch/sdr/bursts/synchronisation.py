@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -27,8 +27,8 @@ CERTAIN = 36.0
 _CHIRP_THRESHOLD, _MARKER_THRESHOLD = 16.0, 12.0
 _CLEAR_CHIRP = 0.1
 _SEARCHED_SYMBOLS = 16
-# A packet may hide the first markers, so this many are tried.
-_ANCHORS = 3
+# A fault may hide the first markers. So many are tried after a chirp, and after a whole copy.
+_ANCHORS, _ANCHORS_IN_A_LOOP = 3, 12
 # Times the usual marker's: the misfit of one that is hit, and the power of one under a packet.
 _HIT, _DROWNED = 4.0, 1.4
 # In symbols: two measurements of one channel agree to within this.
@@ -116,32 +116,37 @@ class Synchroniser:
 
     def search(self, stream: Stream) -> Iterator[Timing | Failure]:
         """Yield what each burst comes to, while the stream still holds it."""
-        layout, last = self._layout, None
-
-        def is_beyond(match: Match, place: int) -> bool:
-            return last is None or match.start >= last.start + place * last.spacing
-
+        layout, free_from, last = self._layout, -np.inf, None
         for match in self.detector.search(stream):
-            if is_beyond(match, layout.marker_starts[-1]):
-                if (result := self._identify(stream, match)) is not None:
-                    yield result
-                last = result if isinstance(result, Timing) else last
+            if match.start >= free_from and (result := self._identify(stream, match, _ANCHORS)):
+                yield result
+                if isinstance(result, Timing):
+                    last = result
             # In a loop the next copy follows at once, even if a fault took its chirp. Staying
             # one copy ahead of the detector bounds what the stream holds.
-            if last and is_beyond(match, -CHIRP) and not is_beyond(match, CHIRP):
-                guess = Match(round(last.start + (layout.length + PAD) * last.spacing), 0.0, 0.0)
-                if isinstance(result := self._identify(stream, guess), Timing):
-                    yield (last := result)
+            if last and match.start > last.start - CHIRP * last.spacing:
+                ended, start = last, round(last.start + (layout.length + PAD) * last.spacing)
+                free_from, last = ended.start + layout.marker_starts[-1] * ended.spacing, None
+                if start < match.start:
+                    continue
+                result = self._identify(stream, Match(start, 0.0, 0.0), _ANCHORS_IN_A_LOOP)
+                if isinstance(result, Timing):
+                    last = result
+                    free_from += layout.length * ended.spacing
+                elif result:
+                    free_from = start + CHIRP * ended.spacing
+                if result:
+                    yield result
 
     def has_first_marker(self, stream: Stream, match: Match) -> bool:
         """Whether the chirp is beyond doubt that of a burst."""
         peaks = (self._after_chirp(stream, match, layout, 0) for layout in self._layouts)
         return any(peak.strength > CERTAIN for peak in peaks)
 
-    def _identify(self, stream: Stream, match: Match) -> Timing | Failure | None:
+    def _identify(self, stream: Stream, match: Match, anchors: int) -> Timing | Failure | None:
         foreign = None
         for layout in self._layouts:
-            result = self._follow(stream, match, layout)
+            result = self._follow(stream, match, layout, anchors)
             if isinstance(result, Failure) and result.fault is Fault.FOREIGN:
                 foreign = foreign or result
             elif result is not None:
@@ -160,17 +165,15 @@ class Synchroniser:
             (-self._max_offset, self._max_offset),
         )
 
-    def _anchor(self, stream: Stream, match: Match, layout: Layout) -> tuple[int, MarkerPeak]:
-        """The first marker that is certain, or else the very first."""
-        peaks = []
-        for index in range(min(_ANCHORS, len(layout.marker_starts))):
-            peaks.append(self._after_chirp(stream, match, layout, index))
-            if peaks[-1].strength > CERTAIN:
-                return index, peaks[-1]
-        return 0, peaks[0]
-
-    def _follow(self, stream: Stream, match: Match, layout: Layout) -> Timing | Failure | None:
-        (anchor, peak), spacing = self._anchor(stream, match, layout), self._spacing
+    def _follow(
+        self, stream: Stream, match: Match, layout: Layout, anchors: int
+    ) -> Timing | Failure | None:
+        """Start from the first marker that is certain, or else from the very first."""
+        tried = range(min(anchors, len(layout.marker_starts)))
+        peaks = ((index, self._after_chirp(stream, match, layout, index)) for index in tried)
+        first, spacing = next(peaks), self._spacing
+        certain = (one for one in chain([first], peaks) if one[1].strength > CERTAIN)
+        anchor, peak = next(certain, first)
         starts, span = layout.marker_starts * spacing, layout.marker_length * spacing
         places = match.start - PAD * spacing + starts
         evidence, found = 0.0, dict[int, _Sounding]()
@@ -179,7 +182,7 @@ class Synchroniser:
             offsets = [peak.offset]
             for index in range(len(starts)):
                 # A chirp that noise made up is not worth following to its end.
-                is_hopeless = evidence < CERTAIN and index > len(found) + _ANCHORS
+                is_hopeless = evidence < CERTAIN and index > len(found) + anchors
                 if is_hopeless or places[index] + span > stream.length:
                     break
                 offset = float(np.median(offsets[-8:]))
@@ -219,17 +222,22 @@ class Synchroniser:
         so it may be missing only where a packet or a driver's fault shows in its place.
         """
         span = round(self._layout.marker_length * self._spacing)
+        period = self._layout.length * self._spacing
         usual = np.quantile([one.misfit for one in found.values()], 0.5, method="lower")
         clean = [index for index, one in found.items() if one.misfit <= _HIT * usual]
         if not (ends := [one for one in range(len(places)) if not clean[0] <= one <= clean[-1]]):
             return {index: found[index] for index in clean}
         starts = np.rint(places).astype(int)
-        powers = np.array([stream.take(start, start + span).var(dtype=complex) for start in starts])
-        first = starts[0] - round(CHIRP * self._spacing)
-        is_made_up = np.any(made_up(stream.raw.take(first, starts[-1] + span), 2**40), 0)
+        powers = np.array(
+            [stream.take(start, start + span).astype(complex).var() for start in starts]
+        )
+        # After a gap, a simulated loop repeats itself a little sooner than a period.
+        is_made_up = np.any(
+            made_up(stream.raw, starts[:, None] + [0, span], period, period / 1.3), 0
+        )
         for index in ends:
-            is_drowned = powers[index].real > _DROWNED * np.median(powers[clean].real)
-            is_excused = is_drowned or is_made_up[starts[index] - first :][:span].any()
+            is_drowned = powers[index] > _DROWNED * np.median(powers[clean])
+            is_excused = is_drowned or is_made_up[index]
             if index in found and (not is_excused or len(clean) < 2):
                 clean.append(index)
             elif not is_excused or len(found) < min(2, len(places)):
