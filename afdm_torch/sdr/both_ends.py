@@ -71,10 +71,9 @@ def _by_name(path: Path, names: list[str], key: str) -> list[int]:
     if len(names) < 2:
         raise InputError(f"{path} holds one signal; give output a file of its own")
     if not 0 < len(ends[0]) == len(ends[1]):
-        example = ",".join(names[-4:] if len(names) > 3 else names[-2:])
         raise InputError(
             f"cannot tell the input from the output in {path}, which has {', '.join(names[:12])}; "
-            f"name them in that order, as in {key}=[{example}], or give output a file of its own"
+            f"list those of the input and then the output as {key}=[...], or give output a file"
         )
     return ends[0] + ends[1]
 

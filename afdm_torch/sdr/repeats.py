@@ -7,45 +7,52 @@ that sum then exceeds the one over a smoothed spectrum, however often the loop i
 
 from __future__ import annotations
 
-from collections import deque
-
 import numpy as np
 
-from afdm_torch.io.formats.recording import CHUNK
-
-_LONGEST_STRETCH = 2**21
+_LONGEST_STRETCH = 2**21  # a whole number of chunks
 _SMOOTHED_BINS = 65
-# Two rounds of a loop give 1.5 at the least, and without the surplus doubled, half its variance.
-_CLEAR_SURPLUS = 1.3
+# Two rounds of a loop give a ratio of 1.5, whose surplus is half of what they add.
+_CLEAR_RATIO = 1.3
 
 
 class LoudestStretch:
-    """The consecutive chunks of a recording that have the most energy."""
+    """The stretch of a recording that has the most energy. All work stays within two buffers."""
 
     def __init__(self) -> None:
-        self._latest = deque[tuple[float, np.ndarray]](maxlen=_LONGEST_STRETCH // CHUNK)
-        self._energy, self._loudest = -1.0, list[np.ndarray]()
+        self._loudest, self._filling = np.empty((2, _LONGEST_STRETCH), np.complex64)
+        self._length = self._filled = 0
+        self._most_energy, self._energy = -1.0, 0.0
 
     def add(self, chunk: np.ndarray) -> None:
         """Take in I and Q, `[2, n]`."""
-        pairs = chunk.T.astype(np.float32, order="C")
-        self._latest.append((chunk.size * float(chunk.var(1).sum()), pairs.view(np.complex64)))
-        if (energy := sum(energy for energy, _ in self._latest)) >= self._energy:
-            self._energy, self._loudest = energy, [samples for _, samples in self._latest]
+        part = self._filling[self._filled :][: chunk.shape[1]]
+        part.real, part.imag = chunk
+        self._filled += len(part)
+        self._energy += len(part) * float(chunk.var(1).sum())
+        if self._filled == _LONGEST_STRETCH:
+            self._close()
 
     def variance_of_repeats(self, image_ratio: complex) -> float:
-        """What they add to that of ρ, once a mixer with this ratio is undone."""
+        """What they add to that of ρ, once a mixer with this ratio is undone. It ends the use."""
         import scipy.fft
         import scipy.ndimage
 
-        samples = np.concatenate(self._loudest).ravel()
-        self._latest.clear()
-        self._loudest.clear()
-        samples /= np.abs(samples.view(np.float32)).max() or 1
+        self._close()
+        samples, spare = self._loudest[: self._length], self._filling[: self._length]
+        power, smooth = spare.view(np.float32).reshape(2, -1)
+        samples /= np.abs(samples, out=power).max() or 1
         samples -= samples.mean()
-        samples -= image_ratio * samples.conj()
-        power = np.abs(scipy.fft.fft(samples, overwrite_x=True)[1:]) ** 2
+        samples -= np.multiply(np.conj(samples, out=spare), image_ratio, out=spare)
+        np.square(np.abs(scipy.fft.fft(samples, overwrite_x=True), out=power), out=power)
         power /= power.sum() or 1
-        smooth = scipy.ndimage.uniform_filter1d(power, _SMOOTHED_BINS)
-        sharp, blurred = (2 * float(one @ one[::-1]) for one in (power, smooth))
-        return 2 * (sharp - blurred) if sharp > _CLEAR_SURPLUS * blurred else 0.0
+        scipy.ndimage.uniform_filter1d(power, _SMOOTHED_BINS, output=smooth, mode="wrap")
+        sharp, blurred = (
+            2 * np.einsum("f,f", one[1:], one[:0:-1], dtype=float) for one in (power, smooth)
+        )
+        return float(2 * (sharp - blurred)) if sharp > _CLEAR_RATIO * blurred else 0.0
+
+    def _close(self) -> None:
+        if self._energy > self._most_energy:
+            self._loudest, self._filling = self._filling, self._loudest
+            self._length, self._most_energy = self._filled, self._energy
+        self._filled, self._energy = 0, 0.0

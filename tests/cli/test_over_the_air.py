@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from afdm_torch import Burst, Results
@@ -41,6 +42,8 @@ def test_the_loop_from_a_burst_to_a_trained_receiver(command, monkeypatch):
         ("afdm-transmit iqi=none", "iqi: has no effect"),
         ("afdm-transmit oversampling=1", "oversampling: must be"),
         ("afdm-transmit format=cf23", "did you mean cf32"),
+        ("afdm-transmit format=cs8 full_scale=2048", "full_scale: must be"),
+        ("afdm-transmit format=sc16 full_scale=1", "full_scale: must be"),
         ("afdm-transmit waveform.size=32", "raise waveform.size"),
         ("afdm-transmit recording=a.cu8", "recording"),
         ("afdm-receive recording=a.cu8", "burst: is missing"),
@@ -50,6 +53,23 @@ def test_the_loop_from_a_burst_to_a_trained_receiver(command, monkeypatch):
 )
 def test_bad_input_is_named(line, message, command):
     assert message in command(line, fails=True)
+
+
+def test_the_report_holds_the_faults_and_a_wrong_format_is_named(command):
+    command("afdm-transmit frames=8 format=sc16 full_scale=2048 output_dir=tx")
+    assert 1000 < np.fromfile("tx/burst.sc16", "<i2").max() < 2048
+    heard = Air().record(burst := Burst.load("tx"))
+    heard[(start := 3000 + 2 * burst.layout.frame_starts[3] + 100) :][:256] = 0
+    np.rint(heard.view(float) * 128).astype("i1").tofile("capture.cu8")
+    receive = "afdm-receive burst=tx recording=capture.cu8 output_dir=rx"
+    assert "pass format=cs8" in command(receive, fails=True)
+    assert command(receive, "format=cu8", fails=True).strip().endswith("like cs8, not cu8")
+    assert "7 frames and 1 spoiled" in command(receive, "format=cs8")
+    report = json.loads(Path("rx/report.json").read_text())
+    assert report["warnings"][0].startswith("zero-filled buffer")
+    (finding,) = report["findings"]
+    assert (report["frames"], finding["cause"], finding["left_out"]) == (7, "zeros", 1)
+    assert finding["first"] < start < finding["last"] < start + 532
 
 
 def test_a_burst_is_never_overwritten(command):

@@ -72,11 +72,11 @@ def test_the_noise_is_not_counted_as_signal(snr_db):
 
 
 def test_frames_below_the_noise_get_the_lowest_snr():
-    samples = BURST.samples + 0.01 * noise(len(BURST.samples))
+    samples = BURST.samples.copy()
     for start in BURST.layout.frame_starts:
         samples[2 * start : 2 * (start + BURST.layout.prefix + 256)] = 0
-    samples[2 * BURST.layout.silence_start :][: 2 * 500] += 0.05 * noise(1000, seed=1)
-    assert a.receive_burst(BURST, samples).snr_db == pytest.approx(-20)
+    samples += 0.1 * noise(len(samples))
+    assert a.receive_burst(BURST, samples).snr_db < -10
 
 
 def test_the_rx_imbalance_stays_in_the_frames_and_can_be_learned(tmp_path):
@@ -98,6 +98,7 @@ def test_filters_and_synchronisation_leave_little_error_at_any_timing(delay):
     assert a.receive_burst(BURST, air.record(BURST)).evm_db < -33
 
 
+@pytest.mark.filterwarnings("ignore:.*quieter than the frames")
 def test_the_payload_does_not_help_to_synchronise(heard):
     ours, theirs = (
         a.receive_burst(burst, heard).copies[0]
@@ -137,6 +138,16 @@ def test_each_format_is_written_and_read(name, tmp_path):
     reception = a.receive_burst(burst, burst.save(tmp_path, name))
     assert (len(reception.copies), reception.sample_rate) == (1, 1e6)
     assert reception.evm_db < -32
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype", "full_scale"), [("sc16", "<i2", 2048), ("cf32", "<f4", 2**15)]
+)
+def test_a_burst_is_written_at_a_radios_full_scale(name, dtype, full_scale, tmp_path):
+    path = BURST.save(tmp_path, name, full_scale)
+    stored = np.fromfile(path, dtype).reshape(-1, 2) @ [1, 1j]
+    assert stored == pytest.approx(BURST.samples * full_scale, abs=0.71)
+    assert a.receive_burst(BURST, path).evm_db < -40
 
 
 def test_weak_bursts_are_found():

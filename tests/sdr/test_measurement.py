@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal, stats
 
+from afdm_torch import Burst
 from afdm_torch.core.errors import InputError
 from afdm_torch.io.formats.containers import Destination
 from afdm_torch.io.formats.recording import CHUNK, Encoding, Recording
@@ -90,6 +91,30 @@ def test_false_alarms_and_misses_are_as_rare_as_stated():
         failures[name] = counts
         assert counts.max() <= stats.binom.isf(1e-3, trials, 0.01), name
     assert sum(failures.values()).max() <= stats.binom.isf(1e-2, trials * len(PROPER), 0.01)
+
+
+@pytest.mark.parametrize(("period", "rounds"), [(1000, 40), (1024, 32), (7001, 4.5)])
+def test_repeats_of_a_waveform_add_no_precision(period, rounds):
+    rng, count = np.random.default_rng(11), int(period * rounds)
+    theory = np.degrees(stats.norm.ppf(0.995) / np.sqrt(period))
+    for _ in range(4):
+        looped = np.resize(noise(rng, period), count) + 0.05 * noise(rng, count)
+        result = measure(in_memory(looped))
+        assert not result.significant
+        assert 0.9 < result.mismatch.phase_uncertainty_deg / theory < 2
+        assert ["repeats itself" in warning for warning in result.warnings] == [True]
+    assert measure(in_memory(distort(looped, 1.5, 15))).significant
+    # Off the carrier, the lines no longer meet their mirrors.
+    tuned = measure(in_memory(looped * np.exp(1j * np.pi / period * np.arange(count) / 2)))
+    assert tuned.mismatch.phase_uncertainty_deg < 0.7 * theory
+
+
+def test_our_own_burst_after_a_long_silence_is_no_imbalance(monkeypatch):
+    monkeypatch.setattr("afdm_torch.sdr.repeats._LONGEST_STRETCH", 2 * CHUNK)
+    samples = np.pad(np.tile(Burst.draw(frames=8).samples, 20), (3 * CHUNK, 0))
+    result = measure(in_memory(samples + 1e-3 * noise(np.random.default_rng(0), len(samples))))
+    assert result.mismatch is not None
+    assert not result.significant
 
 
 @pytest.mark.parametrize("pole", [0, 0.9])

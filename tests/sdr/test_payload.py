@@ -20,6 +20,7 @@ FRAMING, MMSE = framing_of(FORMAT), a.MMSE(FORMAT.frame_format)
 DATA = np.random.default_rng(0).bytes(400)
 SENT = a.Burst.draw(frames=4, payload=DATA)
 SPAN = len(FORMAT.samples)
+pytestmark = pytest.mark.filterwarnings("ignore:the recording. interference")
 
 
 def receive(samples, burst=FORMAT):
@@ -35,7 +36,8 @@ def jammed(samples, *frames):
     samples = samples.copy()
     for number in frames:
         start = number // 4 * SPAN + 2 * FORMAT.layout.frame_starts[number % 4] + 40
-        samples[start : start + 460] = np.random.default_rng(0).normal(0, 0.15, (460, 2)) @ [1, 1j]
+        noise = np.random.default_rng(number).normal(0, 0.15, (460, 2)) @ [1, 1j]
+        samples[start : start + 460] = noise
     return samples
 
 
@@ -116,6 +118,17 @@ def test_no_error_rate_and_no_bits_are_given_for_what_is_not_known(tmp_path):
     told = receive(heard, SENT)
     assert told.payloads == reception.payloads
     assert told.ber == pytest.approx(3 / 12 / 2, abs=0.02)
+
+
+def test_a_packet_in_the_silence_and_a_lost_buffer_spoil_only_their_frame():
+    heard = Air(tx=(1, 0), rx=(1, 0), lead=0, drift_ppm=0).record(SENT)
+    heard[2 * FORMAT.layout.silence_start + 40 :][:900] += np.cos(np.arange(900) ** 2)
+    heard[SPAN + 2 * FORMAT.layout.frame_starts[1] + 50 :][:400] = 0
+    with pytest.warns(UserWarning, match="zero-filled|louder"):
+        reception = receive(heard)
+    assert reception.payloads[0].missing == [(180, 216)]
+    assert np.flatnonzero(~np.concatenate([copy.kept for copy in reception.copies])) == [5]
+    assert [copy.snr_db for copy in reception.copies] == pytest.approx([28] * 3, abs=1)
 
 
 def test_a_copy_that_a_gap_made_of_two_bursts_gets_no_bits():

@@ -73,8 +73,9 @@ def _cost(values: np.ndarray) -> float:
     past, present = windows[..., :-1], windows[..., -1:]
     error = present - past @ (np.linalg.pinv(past) @ present)
     widths = np.sqrt(np.pi * np.e * np.mean(np.abs(error) ** 2, 1))
-    coded = np.log2(1 + widths / steps) * ((exact != 0) | (not is_float))
-    return float(coded.mean(1).clip(max=bits).mean() / bits)
+    coded = np.broadcast_to(np.log2(1 + widths / steps), exact.shape)
+    counted = (exact != 0) | (not is_float)  # a float's 0 has no step
+    return min(1.0, float(coded.sum(where=counted) / bits / max(counted.sum(), 1)))
 
 
 def _entropy(octets: np.ndarray) -> tuple[float, int]:

@@ -19,7 +19,7 @@ def made_up(
     A simulated loop repeats itself after `period` samples, and that does not count.
     """
     first = max(0, spans.min() - HISTORY)
-    bits = raw.take(first, spans.max() + _RUN).view(np.uint64)
+    bits = (raw.take(first, spans.max() + _RUN) + 0).view(np.uint64)  # −0 + 0 is 0
     sums = np.correlate(bits ^ (bits >> 29), _WEIGHTS)
     is_constant = np.correlate(bits[1:] != bits[:-1], np.ones(_RUN - 1, bool)) == 0
     # Every run of twice the length holds one of these.

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from afdm_torch.sdr.bursts.burst import Burst, frames_of
-from afdm_torch.sdr.bursts.copies import LEAST_NOISE, MOST_NOISE, Copy
+from afdm_torch.sdr.bursts.copies import LEAST_NOISE, MOST_NOISE, Copy, Evidence
 from afdm_torch.sdr.bursts.findings import Cause, Finding
 from afdm_torch.sdr.bursts.layout import SILENCE
 from afdm_torch.sdr.bursts.residuals import Residuals, fit_stretches, margin
@@ -33,42 +33,34 @@ def checked(burst: Burst, copy: Copy, bits: np.ndarray) -> Copy:
     layout, evidence, stated = burst.layout, copy.evidence, float(copy.noise_variance[0])
     sent, offset = frames_of(burst, bits), -copy.known_offset / layout.size
     fit = fit_stretches(sent, copy.samples, layout.taps, offset, burst.max_doppler)
-    slack = 1.0 if copy.sent else _WITH_DECISIONS
-    distortion = np.maximum(fit.distortion, np.median(fit.distortion))
-    # A frame without the signal fits perfectly. A transmitter that ran dry leaves plain noise.
-    is_dry = (4 * fit.level < fit.noise) & (fit.noise < _EMPTY) & (not burst.max_doppler)
-    is_empty = is_dry | (evidence.constant | evidence.repeated) & (fit.level < _EMPTY)
-    usable = ~is_empty | is_empty.all()
+    is_empty = _empty_frames(fit, evidence, is_still=not burst.max_doppler)
+    usable, slack = ~is_empty | is_empty.all(), 1.0 if copy.sent else _WITH_DECISIONS
     gains = _moving_gains(fit, usable, is_still=not burst.max_doppler)
     has_moved, noise = np.abs(np.log(gains)) > _STEADY, fit.noise / gains
 
-    # First what concerns the whole copy, and then the frames that stand out from it.
-    typical, common = float(np.median(noise[usable])), None
-    linear = (fit.linear / gains).clip(max(LEAST_NOISE, evidence.rounding_noise))
-    is_far_quieter = usable & (_FAR * linear < stated) & bool(copy.sent) & ~has_moved.any()
-    if is_far_quieter.any():  # Something covered the silence and most of the markers.
-        stated = float(np.median(noise[is_far_quieter]))
-    least = np.quantile((fit.noise - distortion)[usable], 0.05)
-    if evidence.rounding_noise > max(_HARMFUL_ROUNDING, typical / 2):
-        common = Cause.LOW_LEVEL
-    elif np.median((fit.from_gain - distortion)[usable]) > _RIPPLE * typical:
-        common = Cause.GAIN
-    elif not has_moved.any() and least > slack * margin(fit.freedom.sum(), SILENCE) * stated:
-        common = Cause.QUIET_SILENCE
+    # First what concerns the whole copy. Decisions hide noise, so they prove no frame quieter.
+    is_quieter = _FAR * fit.linear.clip(max(LEAST_NOISE, evidence.rounding_noise)) < stated
+    is_quieter &= usable & bool(copy.sent) & ~has_moved.any()
+    if is_quieter.any():  # Something covered the silence and most of the markers.
+        stated = float(np.median(noise[is_quieter]))
+    typical = float(np.median(noise[usable]))
+    bound = np.inf if has_moved.any() else slack * margin(fit.freedom.sum(), SILENCE) * stated
+    common = _common_cause(fit, usable, evidence, typical, bound)
     is_restated = bool(common) or has_moved.any()
+
+    # Then the frames that stand out from it.
     expected = typical if is_restated else stated
-    allowed = slack * margin(fit.freedom[0], SILENCE) * expected + distortion / gains
+    allowed = slack * margin(fit.freedom[0], SILENCE) * expected + fit.distortion / gains
     is_hit = is_empty | (noise > allowed)
     is_step = fit.from_gain / gains > (noise - expected) / 2
     around = np.log(np.pad(gains, 1, "edge"))
     is_step |= np.abs(around[2:] - around[:-2]) > 2 * _STEADY
-
     causes = np.full(layout.frames, common, object)
     for cause, rows in (
         (common or Cause.GAIN, has_moved),
         (Cause.INTERFERENCE, is_hit),
         (Cause.GAIN, is_hit & is_step),
-        (Cause.ZEROS, is_dry),
+        (Cause.ZEROS, is_empty),
         (Cause.REPEAT, is_hit & evidence.repeated),
         (Cause.ZEROS, is_hit & evidence.constant),
     ):
@@ -76,8 +68,9 @@ def checked(burst: Burst, copy: Copy, bits: np.ndarray) -> Copy:
     kept = ~is_hit | (causes == Cause.INTERFERENCE)
     if Cause.GAIN in causes:  # It explains any silence.
         causes[causes == Cause.QUIET_SILENCE] = Cause.GAIN
+
     findings = list(_runs(causes, kept, evidence.edges))
-    is_silence_loud = evidence.is_silence_loud or is_far_quieter.any()
+    is_silence_loud = evidence.is_silence_loud or is_quieter.any()
     if is_silence_loud and not {Cause.GAIN, Cause.LOW_LEVEL} & {*causes}:
         findings.insert(0, Finding(Cause.LOUD_SILENCE, *evidence.silence, 0, 0))
     samples = copy.samples
@@ -92,6 +85,28 @@ def checked(burst: Burst, copy: Copy, bits: np.ndarray) -> Copy:
         residual=noise,
         findings=tuple(findings),
     )
+
+
+def _empty_frames(fit: Residuals, evidence: Evidence, is_still: bool) -> np.ndarray:
+    """Those that lack the signal. They may fit perfectly, or be too many to stand out."""
+    is_silent = (evidence.constant | evidence.repeated) & (fit.level < _EMPTY)
+    has_hole = evidence.constant & (4 * fit.from_gain > fit.noise)
+    # A transmitter that ran dry leaves plain noise.
+    is_dry = (4 * fit.level < fit.noise) & (fit.noise < _EMPTY)
+    return is_silent | has_hole & (evidence.rounding_noise < _HARMFUL_ROUNDING) | is_dry & is_still
+
+
+def _common_cause(
+    fit: Residuals, usable: np.ndarray, evidence: Evidence, typical: float, bound: float
+) -> Cause | None:
+    """What all frames suffer from. `typical` is their noise, and the silence allows `bound`."""
+    if evidence.rounding_noise > max(_HARMFUL_ROUNDING, typical / 2):
+        return Cause.LOW_LEVEL
+    if np.median((fit.from_gain - fit.distortion)[usable]) > _RIPPLE * typical:
+        return Cause.GAIN
+    if np.quantile((fit.noise - fit.distortion)[usable], 0.05) > bound:
+        return Cause.QUIET_SILENCE
+    return None
 
 
 def _moving_gains(fit: Residuals, usable: np.ndarray, is_still: bool) -> np.ndarray:

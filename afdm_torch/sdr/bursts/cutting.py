@@ -101,12 +101,11 @@ def _fit_markers(
     """The median DC of the silence and the markers in `rows`, and what those markers leave."""
     layout, markers = burst.layout, markers[rows]
     known = np.stack([layout.marker(index, timing.marker_seed) for index in rows])
-    means = markers.mean(1)
-    for _ in range(2):  # A marker's own mean blurs the first guess.
-        dc = _median(np.append(means, silence_dc))
-        fit = fit_stretches(known, markers - dc, layout.taps, timing.offset, burst.max_doppler)
-        means = dc + fit.dc
-    return _median(np.append(means, silence_dc)), fit
+    rough = _median(markers.mean(1))
+    fit = fit_stretches(known, markers - rough, layout.taps, timing.offset, burst.max_doppler)
+    dc = _median(np.append(rough + fit.dc, silence_dc))
+    # The rough guess holds the markers' own means, which would count as residual.
+    return dc, fit_stretches(known, markers - dc, layout.taps, timing.offset, burst.max_doppler)
 
 
 def _median(values: np.ndarray) -> complex:

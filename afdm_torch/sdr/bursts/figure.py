@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -69,7 +69,7 @@ def _draw_frames(panel: Axes, reception: Reception, to_ms: float) -> None:
     for cause, colour in _COLOURS.items():
         spans = [(one.first, one.last - one.first) for one in findings if one.cause is cause]
         if spans:
-            style = {"color": colour, "alpha": 0.35, "lw": 2, "label": cause.value}
+            style: dict[str, Any] = {"color": colour, "alpha": 0.35, "lw": 2, "label": cause.value}
             bars = [(first * to_ms, width * to_ms) for first, width in spans]
             panel.broken_barh(bars, (0, 1), transform=panel.get_xaxis_transform(), **style)
     both = np.concatenate([stated, residual])

@@ -56,7 +56,9 @@ def fit_stretches(
         _fit(sent[row : row + step], received[row : row + step, taps - 1 :], basis, turn)
         for row in range(0, len(sent), step)
     ]
-    return Residuals(*map(np.concatenate, zip(*parts, strict=True)))
+    level, dc, linear, noise, distortion, *rest = map(np.concatenate, zip(*parts, strict=True))
+    # In some stretches the fit finds little of a flaw that all of them have.
+    return Residuals(level, dc, linear, noise, distortion.clip(np.median(distortion)), *rest)
 
 
 def _fit(sent: np.ndarray, received: np.ndarray, basis: np.ndarray, turn: np.ndarray) -> Residuals:
@@ -91,11 +93,12 @@ def _fit(sent: np.ndarray, received: np.ndarray, basis: np.ndarray, turn: np.nda
         images = [np.roll(one, lag, 1) for lag in (0, -1, 1) for one in (tx_image, rx_image)]
         images.append(tx_image.conj() * turn**2)
         weights, error, linear = fitted(*images)
-    dc, clean = (error * turn.conj()).mean(1), still - error
+    clean = still - error
     mixed = sent + weights[:, size, None] * sent.conj()
     flaws = [turn, np.ones(length), clean * np.abs(clean) ** 2]
     flaws += [through_channel(_compressed(mixed, order)) for order in (1, 2)]
-    _, error, _ = fitted(*images, *flaws)
+    weights, error, _ = fitted(*images, *flaws)
+    dc = weights[:, -len(flaws)] + weights[:, 1 - len(flaws)] * turn.conj().mean()
 
     starts = np.arange(0, length - _BLOCK // 2, _BLOCK)
     along = np.add.reduceat(clean.conj() * error, starts, 1)

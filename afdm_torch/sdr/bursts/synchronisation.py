@@ -127,7 +127,7 @@ class Synchroniser:
             if last and match.start > last.start - CHIRP * last.spacing:
                 ended, start = last, round(last.start + (layout.length + PAD) * last.spacing)
                 free_from, last = ended.start + layout.marker_starts[-1] * ended.spacing, None
-                if start < match.start:
+                if start < match.start + CHIRP * ended.spacing:
                     continue
                 result = self._identify(stream, Match(start, 0.0, 0.0), _ANCHORS_IN_A_LOOP)
                 if isinstance(result, Timing):
@@ -174,31 +174,12 @@ class Synchroniser:
         first, spacing = next(peaks), self._spacing
         certain = (one for one in chain([first], peaks) if one[1].strength > CERTAIN)
         anchor, peak = next(certain, first)
-        starts, span = layout.marker_starts * spacing, layout.marker_length * spacing
-        places = match.start - PAD * spacing + starts
+        span = layout.marker_length * spacing
+        places = match.start + (layout.marker_starts - PAD) * spacing
         evidence, found = 0.0, dict[int, _Sounding]()
         if peak.strength > _MARKER_THRESHOLD:
             places += peak.position - places[anchor]
-            offsets = [peak.offset]
-            for index in range(len(starts)):
-                # A chirp that noise made up is not worth following to its end.
-                is_hopeless = evidence < CERTAIN and index > len(found) + anchors
-                if is_hopeless or places[index] + span > stream.length:
-                    break
-                offset = float(np.median(offsets[-8:]))
-                peak = _find_peak(
-                    stream,
-                    layout.marker(index),
-                    spacing,
-                    places[index],
-                    _SEARCHED_SYMBOLS + layout.taps,
-                    (offset - self._wander, offset + self._wander),
-                )
-                if peak.strength > _MARKER_THRESHOLD:
-                    found[index] = _sound(stream, layout, index, spacing, peak)
-                    places[index:] += peak.position - places[index]
-                    offsets.append(found[index].offset)
-                    evidence += peak.strength
+            evidence, found = self._track(stream, layout, places, peak.offset, anchors)
         whole = int(np.sum(places + span <= stream.length))
         if evidence < CERTAIN:
             fault = Fault.FOREIGN if whole > len(found) else Fault.CUT
@@ -209,9 +190,36 @@ class Synchroniser:
         trusted = self._trusted(stream, found, places[:whole])
         if isinstance(trusted, Failure):
             return trusted
-        if whole < len(starts):
+        if whole < len(places):
             return Failure(Fault.CUT, round(places[max(found)]), stream.length)
         return self._jump(trusted) or self._timing(trusted, layout)
+
+    def _track(
+        self, stream: Stream, layout: Layout, places: np.ndarray, offset: float, patience: int
+    ) -> tuple[float, dict[int, _Sounding]]:
+        """The total strength of the markers near `places`, which it corrects, and their paths."""
+        evidence, found, offsets = 0.0, dict[int, _Sounding](), [offset]
+        last_place = stream.length - layout.marker_length * self._spacing
+        for index in range(len(places)):
+            # A chirp that noise made up is not worth following to its end.
+            if places[index] > last_place or (evidence < CERTAIN and index > len(found) + patience):
+                break
+            offset = float(np.median(offsets[-8:]))
+            peak = _find_peak(
+                stream,
+                layout.marker(index),
+                self._spacing,
+                places[index],
+                _SEARCHED_SYMBOLS + layout.taps,
+                (offset - self._wander, offset + self._wander),
+            )
+            if peak.strength > _MARKER_THRESHOLD:
+                places[index:] += peak.position - places[index]
+                if peak.position <= last_place:
+                    found[index] = _sound(stream, layout, index, self._spacing, peak)
+                    offsets.append(found[index].offset)
+                    evidence += peak.strength
+        return evidence, found
 
     def _trusted(
         self, stream: Stream, found: dict[int, _Sounding], places: np.ndarray
