@@ -19,7 +19,7 @@ def made_up(
     A simulated loop repeats itself after `period` samples, and that does not count.
     """
     first = max(0, spans.min() - HISTORY)
-    bits = (raw.take(first, spans.max() + _RUN) + 0).view(np.uint64)  # −0 + 0 is 0
+    bits = (raw.take(first, spans.max() + 2 * _RUN) + 0).view(np.uint64)  # −0 + 0 is 0
     sums = np.correlate(bits ^ (bits >> 29), _WEIGHTS)
     is_constant = np.correlate(bits[1:] != bits[:-1], np.ones(_RUN - 1, bool)) == 0
     # Every run of twice the length holds one of these.
@@ -28,8 +28,8 @@ def made_up(
     lags = np.arange(len(sums)) - _RUN * firsts[nearest]
     is_loop = np.abs((lags + period / 2) % period - period / 2) < _RUN / 2
     is_repeat = (known[nearest] == sums) & (lags > 0) & (lags < longest_lag) & ~is_loop
-    # A run that starts just ahead of a span reaches into it.
-    reaches = (spans - first - [_RUN, 0]).clip(0)
+    # A run that starts just ahead of a span reaches into it, and a repeat's ends go unseen.
+    reaches = (spans - first + [-2 * _RUN, _RUN]).clip(0)
     constant, repeated = (
         np.array([runs[start:stop].any() for start, stop in reaches])
         for runs in (is_constant, is_repeat & ~is_constant)

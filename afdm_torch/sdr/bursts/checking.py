@@ -100,11 +100,11 @@ def _common_cause(
     fit: Residuals, usable: np.ndarray, evidence: Evidence, typical: float, bound: float
 ) -> Cause | None:
     """What all frames suffer from. `typical` is their noise, and the silence allows `bound`."""
-    if evidence.rounding_noise > max(_HARMFUL_ROUNDING, typical / 2):
+    if evidence.rounding_noise > max(_HARMFUL_ROUNDING, typical / 3):
         return Cause.LOW_LEVEL
     if np.median((fit.from_gain - fit.distortion)[usable]) > _RIPPLE * typical:
         return Cause.GAIN
-    if np.quantile((fit.noise - fit.distortion)[usable], 0.05) > bound:
+    if np.quantile(fit.noise[usable], 0.05) > bound + np.median(fit.distortion):
         return Cause.QUIET_SILENCE
     return None
 

@@ -36,7 +36,7 @@ _ADVICE = {
     Cause.ZEROS: _DRIVER,
     Cause.REPEAT: _DRIVER,
     Cause.GAIN: "Turn the automatic gain off",
-    Cause.LOW_LEVEL: "Rounding makes most of the noise; raise the receiver's gain",
+    Cause.LOW_LEVEL: "Rounding makes much of the noise; raise the receiver's gain",
     Cause.INTERFERENCE: "They stay, each with its own noise variance; try learned_robust",
     Cause.LOUD_SILENCE: "A packet fell into it, or the gain rose; the markers give the noise",
     Cause.QUIET_SILENCE: "Their own noise is stated. Turn any squelch off; or else something "
