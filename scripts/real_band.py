@@ -25,12 +25,14 @@ def gaussian(rng: np.random.Generator, count: int) -> np.ndarray:
 def clean_air(rng: np.random.Generator) -> Air:
     """Flawless radios behind one to four still Rayleigh paths."""
     gains = gaussian(rng, paths := rng.integers(1, 5))
-    gains /= np.linalg.norm(gains)
+    delays = rng.uniform(0, 4, paths)
+    # Close paths may cancel, so scale their sum to give the SNR that is drawn.
+    gains /= np.sqrt(gains.conj() @ np.sinc((delays[:, None] - delays) / 2) @ gains).real
     return Air(
         snr_db=rng.uniform(5, 40),
         offset=rng.uniform(-60e3, 60e3) * rng.choice([0, 0.01, 1, 1]),
         drift_ppm=rng.uniform(-50, 50),
-        paths=tuple(zip(gains, rng.uniform(0, 4, paths), [0] * paths, strict=True)),
+        paths=tuple(zip(gains, delays, [0] * paths, strict=True)),
         tx=(1, 0),
         rx=(1, 0),
         dc=0j,

@@ -75,11 +75,12 @@ def _fit(sent: np.ndarray, received: np.ndarray, basis: np.ndarray, turn: np.nda
         rows = [np.broadcast_to(one, still.shape)[:, None] for one in others]
         columns = np.concatenate([echoes, *rows], 1)
         gram = (adjoint := columns.conj()) @ columns.mT
-        # Without an offset, the two images are alike, and so are DC and the leak.
-        gram += np.eye(len(gram[0])) * (1e-7 * gram.real + _TINY)
+        # Without an offset, images resemble each other and the echoes, which then go first.
+        ridge = np.repeat([1e-7, 1e-3], [size, len(others)])
+        gram += np.eye(len(ridge)) * (ridge * gram.real + _TINY)
         weights = np.linalg.solve(gram, adjoint @ still[..., None])
         error = still - (weights.mT @ columns)[:, 0]
-        return weights[..., 0], error, _energy(error) / (length - len(gram[0]))
+        return weights[..., 0], error, _energy(error) / (length - len(ridge))
 
     def through_channel(symbols: np.ndarray) -> np.ndarray:
         response = weights[:, :size].reshape(count, len(basis), -1)
