@@ -59,7 +59,9 @@ class MeasuredAmplifier(Amplifier):
         super().__init__()
         self.drive_db = check_setting("drive_db", drive_db, -60, 30)
         knots = check_integer("knots", knots, 2, 32)
-        given, taken = (end.numpy() for end in both_ends(input, output, format, variable, columns))
+        given, taken = (
+            end.numpy(force=True) for end in both_ends(input, output, format, variable, columns)
+        )
         for key, samples in (("input", given), ("output", taken)):
             if len(samples) < _SAMPLES_PER_KNOT * knots:
                 raise InputError(f"{len(samples)} samples are too few for {knots} knots", key)

@@ -31,6 +31,8 @@ _SEARCHED_SYMBOLS = 16
 _ANCHORS, _ANCHORS_IN_A_LOOP = 3, 12
 # Times the usual marker's: the misfit of one that is hit, and the power of one under a packet.
 _HIT, _DROWNED = 4.0, 1.4
+# A misfit that moves no estimate. Taking out a marker's own mean can leave this much.
+_HARMLESS = 0.03
 # In symbols: two measurements of one channel agree to within this.
 _TIMING_TOLERANCE = 0.1
 # Points per symbol of a marker's response.
@@ -179,7 +181,7 @@ class Synchroniser:
         evidence, found = 0.0, dict[int, _Sounding]()
         if peak.strength > _MARKER_THRESHOLD:
             places += peak.position - places[anchor]
-            evidence, found = self._track(stream, layout, places, peak.offset, anchors)
+            evidence, found = self._track(stream, layout, places, {anchor: peak}, anchors)
         whole = int(np.sum(places + span <= stream.length))
         if evidence < CERTAIN:
             fault = Fault.FOREIGN if whole > len(found) else Fault.CUT
@@ -195,17 +197,22 @@ class Synchroniser:
         return self._jump(trusted) or self._timing(trusted, layout)
 
     def _track(
-        self, stream: Stream, layout: Layout, places: np.ndarray, offset: float, patience: int
+        self,
+        stream: Stream,
+        layout: Layout,
+        places: np.ndarray,
+        known: dict[int, MarkerPeak],
+        patience: int,
     ) -> tuple[float, dict[int, _Sounding]]:
         """The total strength of the markers near `places`, which it corrects, and their paths."""
-        evidence, found, offsets = 0.0, dict[int, _Sounding](), [offset]
+        evidence, found, offsets = 0.0, dict[int, _Sounding](), list[float]()
         last_place = stream.length - layout.marker_length * self._spacing
         for index in range(len(places)):
             # A chirp that noise made up is not worth following to its end.
             if places[index] > last_place or (evidence < CERTAIN and index > len(found) + patience):
                 break
-            offset = float(np.median(offsets[-8:]))
-            peak = _find_peak(
+            offset = float(np.median(offsets[-8:] or [one.offset for one in known.values()]))
+            peak = known.get(index) or _find_peak(
                 stream,
                 layout.marker(index),
                 self._spacing,
@@ -232,7 +239,7 @@ class Synchroniser:
         span = round(self._layout.marker_length * self._spacing)
         period = self._layout.length * self._spacing
         usual = np.quantile([one.misfit for one in found.values()], 0.5, method="lower")
-        clean = [index for index, one in found.items() if one.misfit <= _HIT * usual]
+        clean = [index for index, one in found.items() if one.misfit <= _HIT * usual + _HARMLESS]
         if not (ends := [one for one in range(len(places)) if not clean[0] <= one <= clean[-1]]):
             return {index: found[index] for index in clean}
         starts = np.rint(places).astype(int)
