@@ -224,6 +224,7 @@ class Synchroniser:
                 places[index:] += peak.position - places[index]
                 if peak.position <= last_place:
                     found[index] = _sound(stream, layout, index, self._spacing, peak)
+                    places[index + 1 :] += found[index].position - peak.position
                     offsets.append(found[index].offset)
                     evidence += peak.strength
         return evidence, found
