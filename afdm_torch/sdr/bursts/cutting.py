@@ -20,8 +20,8 @@ from afdm_torch.sdr.moments import Peaks
 _WORST_SNR = 10**-2.0
 # With this share of interference in most markers, the frames' power is not the signal's.
 _SWAMPED = 0.05
-# Nor is that of a frame with this many times the median.
-_LOUD = 1.3
+# Nor is that of a frame that differs from the median by this factor.
+_UNUSUAL = 1.3
 
 
 def cut(burst: Burst, stream: Stream, timing: Timing, rate: float) -> Copy:
@@ -61,9 +61,11 @@ def cut(burst: Burst, stream: Stream, timing: Timing, rate: float) -> Copy:
     noise = max(float(np.median(fit.noise)) if is_loud or is_made_up[0] else noise, rounding)
 
     frames -= dc
-    powers = np.mean(np.abs(frames[_intact(is_made_up[in_frames]), layout.prefix :]) ** 2, 1)
+    powers = np.mean(np.abs(frames[:, layout.prefix :]) ** 2, 1)
+    usual = np.quantile(powers[_intact(is_made_up[in_frames])], 0.5, method="lower")
+    powers = powers[(usual / _UNUSUAL <= powers) & (powers <= usual * _UNUSUAL)]
     sent_power = (burst.frame_format.data_symbols + burst.pilots.energy) / layout.size
-    level = float(powers[powers <= _LOUD * np.median(powers)].mean() - noise) / sent_power
+    level = float(powers.mean() - noise) / sent_power
     if np.median(fit.noise - _SWAMPED * fit.level) > ratio * noise:
         level = fit.level[fit.noise.argmin()]
     level = max(level, noise * _WORST_SNR)
