@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from afdm_torch.core.errors import InputError, under_key
+from afdm_torch.core.errors import InputError
 from afdm_torch.io.formats.containers import open_recording
+from afdm_torch.io.formats.signatures import FORMATS
 
 
 def samples_of(key: str, given: Any, limit: int, **reading: Any) -> Tensor:
     """Finite samples in complex128. A file holds `limit` at most, and is opened with `reading`."""
-    with under_key(key):
+    with flags_as_keywords(key):
         if isinstance(given, str | Path):
             given = _read(Path(given).expanduser(), limit, reading)
         try:
@@ -30,9 +34,28 @@ def samples_of(key: str, given: Any, limit: int, **reading: Any) -> Tensor:
     return samples.to(torch.complex128)
 
 
+@contextmanager
+def flags_as_keywords(key: str | None = None) -> Iterator[None]:
+    """The readers' advice names the flags of afdm-iq. Errors that name none go under `key`."""
+
+    def keywords(text: str) -> str:
+        text = text.replace("--columns 2,3", "columns=[2,3]").replace(
+            "--recording", "recording_name"
+        )
+        text = re.sub(rf"--format (?=({'|'.join(FORMATS)})\b)", "format=", text)
+        return re.sub(r"(?<!\S)--(?=(format|variable|columns)\b)", "", text)
+
+    try:
+        yield
+    except InputError as error:
+        raise InputError(
+            keywords(error.reason), keywords(error.key) if error.key else key
+        ) from None
+
+
 def _read(path: Path, limit: int, reading: dict[str, Any]) -> np.ndarray:
     recording = open_recording(path, **reading)
-    for text in recording.warnings:
+    for text in filter(None, [*recording.warnings, recording.misfit]):
         warnings.warn(text, stacklevel=4)
     if recording.samples > limit:
         raise InputError(f"{path} has {recording.samples:,} samples; cut it to {limit:,}")
