@@ -13,8 +13,8 @@ Measure the BER of receivers on the same frames. With no arguments: the paper's 
 
 usage: afdm-eval [--config-dir DIR] [--multirun] [key=value ...]
 
-  afdm-eval receivers=[cascade,vamp,learned_unfolded] snr_db=0:2:20
-  afdm-eval receivers=[cascade,runs/a/best.ckpt] output_dir=runs/compare
+  afdm-eval 'receivers=[cascade,vamp,learned_unfolded]' snr_db=0:2:20
+  afdm-eval 'receivers=[cascade,runs/a/best.ckpt]' output_dir=runs/compare
   afdm-eval waveform=otfs waveform.size=256 modulation=16qam csi=pilot
   afdm-eval --multirun iqi.tx.amplitude_db=0,0.5,1 snr_db=15 output_dir=runs/sweep
 
@@ -73,12 +73,13 @@ Write the frames that afdm-eval would simulate to a file, for numpy, MATLAB or d
 
 usage: afdm-export [--config-dir DIR] [--multirun] [key=value ...]
 
-  afdm-export frames=500 snr_db=[10,20] output_dir=runs/frames
+  afdm-export frames=500 'snr_db=[10,20]' output_dir=runs/frames
   afdm-export format=mat waveform=otfs iqi=random seed=1
+  afdm-export format=pt2 receivers=learned_cascade
 
   frames       how many at each SNR
   snr_db       Es/N0: 15, [10,15] or start:step:stop
-  format       npz mat
+  format       npz mat; pt2 or onnx writes receivers as programs instead
   calibration  true adds the frames that fir_cascade is fitted on
   seed         give files for training and for testing different ones
   output_dir   gets frames.npz or frames.mat, which is never overwritten

@@ -30,15 +30,21 @@ class _Curve(NamedTuple):
 
 
 class MeasuredAmplifier(Amplifier):
-    """The least-squares gain curve of an input and its output: arrays, or files of `afdm-iq`.
+    """A power amplifier (PA) whose AM/AM and AM/PM curves are fitted to recordings.
 
-    Without `output`, `input` is a table or a `.mat` file that holds both. Names such as `I_in` and
-    `y` tell them apart, or else `columns` or `variable` lists the input's and then the output's.
-    If the output has to be shifted in time, `lag` says by how many samples it was late.
+    The input is scaled to unit power and the mean gain is divided out. Above the largest measured
+    amplitude, the output holds its level. The model has no memory, and `residual_db` is the share
+    of the measured output that it leaves out. `lag` is by how many samples that was late.
 
-    The input is scaled to unit power and the mean gain is divided out. `drive_db` drives it harder
-    than it was measured. Above the largest measured amplitude, the output holds its level. The
-    model has no memory: `residual_db` is the share of the measured output that it leaves out.
+    Args:
+        input: An array, or a file that `afdm-iq` reads.
+        output: Likewise. Without it, `input` is a table or a `.mat` file that holds both, under
+            names such as `I_in` and `y`.
+        drive_db: How much harder it is driven than it was measured.
+        knots: At how many amplitudes the gain is fitted, by least squares.
+        format: The files' format, if their extension does not say.
+        variable: Which array to read; in one file, the input's and then the output's.
+        columns: Likewise for a table's I and Q.
 
     >>> wanted = torch.randn(4000, dtype=torch.complex64)
     >>> MeasuredAmplifier(wanted, 7j * wanted / (1 + 0.1 * wanted.abs())).residual_db < -50

@@ -23,12 +23,18 @@ _MOST_SAMPLES = 2**24
 class RecordedInterference(Interference):
     """Adds a random stretch of a `recording` to each frame, sample for sample, at a random phase.
 
-    It is an array, or a file that `afdm-iq` reads; `format`, `variable` and `columns` are as there.
-    Its mean, which is the recorder's DC, is taken out, and `level_db` is that of the whole
-    recording, silences included. `frequency` shifts it, in cycles per sample.
+    Its mean, which is the recorder's DC, is taken out. In a loop of your own, train on
+    `link.for_training()`.
 
-    Training, validation and calibration play the first `training_share` of it, and all else the
-    rest. In a loop of your own, train on `link.for_training()`.
+    Args:
+        recording: An array, or a file that `afdm-iq` reads.
+        level_db: Of the whole recording, silences included, from the signal's unit power.
+        training_share: The first part, which training, validation and calibration play. All else
+            plays the rest.
+        frequency: Shifts it, in cycles per sample.
+        format: The file's format, if its extension does not say.
+        variable: Which array of a `.mat` or `.npz` file to read.
+        columns: Which columns of a table hold I and Q.
 
     >>> recording = torch.randn(1000, dtype=torch.complex64)
     >>> RecordedInterference(recording).draw(3, 64, torch.Generator()).shape

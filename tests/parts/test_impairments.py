@@ -137,9 +137,9 @@ def test_a_measured_amplifier_gives_the_curve_behind_the_measurement(tmp_path):
     gain = (wanted.conj() * true(wanted)).mean() / wanted.abs().square().mean()
     torch.testing.assert_close(fitted(probe, nothing, 1), true(probe) / gain, atol=0.02, rtol=0)
     assert fitted.residual_db == pytest.approx(-39, abs=1)
-    for wrong in (output.roll(1), output.conj(), output[1:]):
-        with pytest.raises(a.InputError, match="output: "):
-            a.MeasuredAmplifier(wanted, wrong)
+    assert a.MeasuredAmplifier(wanted, output.roll(1)).lag == 1
+    with pytest.raises(a.InputError, match="output: "):
+        a.MeasuredAmplifier(wanted, output.conj())
 
 
 @pytest.mark.skipif(not MEASURED.exists(), reason="the measured amplifier's data is absent")

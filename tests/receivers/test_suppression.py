@@ -201,3 +201,14 @@ def test_the_rate_of_a_sweep_is_found_and_noise_has_none(rate):
     sweep = torch.polar(torch.ones(256), torch.pi * (rate * time.square() + 0.3 * time))
     assert (strongest_sweep(sweep + noise) - rate).abs().max() <= 4 / 256**2
     assert not strongest_sweep(noise).any()
+
+
+@pytest.mark.parametrize("build", [a.RobustEM, "learned_robust"])
+@torch.no_grad()
+def test_under_interference_like_noise_the_llrs_predict_their_errors(build):
+    link = a.Link(a.AFDM(256), "16qam", impairments=[a.ImpulsiveNoise(rate=1, level_db=-15)])
+    is_name, frames = isinstance(build, str), frames_of(link, 16, 30)
+    receiver = a.load_receiver(build, link) if is_name else build(link.frame_format)
+    llrs = receiver(frames.observation)
+    wrong = ((llrs > 0) != frames.bits).float().mean()
+    assert 0.4 < (-llrs.abs()).sigmoid().mean() / wrong < 1.5

@@ -63,6 +63,16 @@ class Burst:
 
     `Burst.draw` makes one, `save` writes it for a radio, and `Burst.load` reads it back.
 
+    Args:
+        frame_format: That of its frames, which have pilots.
+        bits: The known bits, `[frames, bits_per_frame]`. They are not sent with a `payload`.
+        sample_rate: In Hz.
+        oversampling: Samples for each symbol of the root-raised cosine (RRC) pulse.
+        marker_seed: What its markers are drawn from.
+        code: Any channel code.
+        message: With a code, the bits ahead of it, `[frames, k]`.
+        payload: What the frames carry instead, in as many bursts in a row as it takes.
+
     >>> burst = Burst.draw(modulation="16qam", frames=8, sample_rate=2e6)
     >>> burst.bits.shape, len(burst.samples)
     ((8, 812), 9952)
@@ -70,14 +80,12 @@ class Burst:
 
     frame_format: FrameFormat
     bits: np.ndarray
-    """The known bits, `[frames, bits_per_frame]`. They are not sent if there is a `payload`."""
     sample_rate: float
     oversampling: int
     marker_seed: str
     code: Code | None = None
     message: np.ndarray | None = None
     payload: bytes | None = field(default=None, repr=False)
-    """What the frames carry instead, in as many bursts in a row as it takes."""
 
     def __post_init__(self) -> None:
         if self.payload is not None:

@@ -35,9 +35,15 @@ class Match(NamedTuple):
 
 
 def find_copies(recording: Samples, reference: Samples, max_offset: float = 0.0) -> list[Match]:
-    """Find every whole copy of a waveform. Each is a file or an array, at the same rate.
+    """Find every whole copy of a waveform in a recording.
 
-    A match has the fields `start`, `offset` and `score`. Offsets are in cycles per sample.
+    Args:
+        recording: A file that `afdm-iq` reads, or an array.
+        reference: The waveform, likewise and at the same rate.
+        max_offset: The largest carrier frequency offset (CFO), in cycles per sample.
+
+    Returns:
+        A match for each, with the fields `start`, `offset` and `score`.
 
     >>> known, noise = np.random.default_rng(0).normal(size=(2, 500, 2)) @ [1, 1j]
     >>> [match.start for match in find_copies(np.r_[noise, known, noise], known)]

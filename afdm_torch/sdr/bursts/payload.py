@@ -15,12 +15,18 @@ _LISTED_RANGES = 5
 
 @dataclass(frozen=True)
 class Payload:
-    """A file's bytes, as far as a recording holds them."""
+    """A file's bytes, as far as a recording holds them.
+
+    Args:
+        partial: Of the file's length, with zeros for the missing bytes.
+        missing: The `(start, stop)` of each run of missing bytes, as in a slice.
+
+    >>> Payload(b"hello", missing=[]).data
+    b'hello'
+    """
 
     partial: bytes = field(repr=False)
-    """Of the file's length, with zeros for the missing bytes."""
     missing: list[tuple[int, int]]
-    """The `(start, stop)` of each run of missing bytes, as in a slice."""
 
     @property
     def data(self) -> bytes:

@@ -41,19 +41,30 @@ _PROVING_SNR_DB = 10
 
 @dataclass(frozen=True, eq=False)
 class Reception:
-    """The whole copies of a burst that `receive_burst` found."""
+    """The whole copies of a burst that `receive_burst` found.
+
+    Args:
+        burst: What was looked for.
+        copies: Each has `start`, `offset_hz`, `drift_ppm`, `level_db`, `dc` and `snr_db`, and for
+            each frame its `noise_variance` and whether it is `kept`.
+        sample_rate: Of the recording, in Hz.
+        recorded_samples: How many it has.
+        left_out: A sample in each copy that is cut short or has a gap.
+        warnings: A sentence for each fault that was found.
+        payloads: Each that has an intact frame in the recording, with the complete ones first.
+
+    >>> burst = Burst.draw(frames=4)
+    >>> len(receive_burst(burst, np.tile(burst.samples, 2)).copies)
+    2
+    """
 
     burst: Burst
     copies: list[Copy]
-    """Each has `start`, `offset_hz`, `drift_ppm`, `level_db`, `dc` and `snr_db`, and for each frame
-    its `noise_variance` and whether it is `kept`."""
     sample_rate: float
     recorded_samples: int
     left_out: list[int]
-    """A sample in each copy that is cut short or has a gap."""
     warnings: list[str]
     payloads: list[Payload] = field(default_factory=list)
-    """Each that has an intact frame in the recording, with the complete ones first."""
 
     @property
     def snr_db(self) -> float:
@@ -134,13 +145,26 @@ def receive_burst(
 ) -> Reception:
     """Synchronise every whole copy of `burst` in a file or an array of complex samples.
 
-    The rate is `sample_rate`, or else the file's, or else the burst's. `max_offset` is in Hz, by
-    default 8% of the symbol rate. The search ends with the copy that reaches `max_frames`. The
-    last four arguments say how to read a file. Without a whole copy, the error names the cause.
+    Any payload in the burst's format is read too, whatever `burst` itself carries. Without a whole
+    copy, the error names the cause.
 
-    Any payload in the burst's format is read too, whatever `burst` itself carries. `receiver`
-    detects the frames, and may be a shipped model's name or a checkpoint. By default `FrontEndEM`
-    detects a payload, and nothing detects known bits.
+    Args:
+        burst: What was played, or any burst with its settings.
+        recording: A file that `afdm-iq` reads, or an array.
+        receiver: Detects the frames, and may be a shipped model's name or a checkpoint. By default
+            `FrontEndEM` detects a payload, and nothing detects known bits.
+        sample_rate: In Hz; by default the file's, or else the burst's.
+        max_offset: The largest carrier frequency offset (CFO) in Hz; by default 8% of the symbol
+            rate.
+        swap_iq: For a recorder that swaps I and Q.
+        max_frames: The search ends with the copy that reaches it.
+        format: The file's format, if its extension does not say.
+        variable: Which array of a `.mat` or `.npz` file to read.
+        columns: Which columns of a table hold I and Q.
+        recording_name: Which recording of a SigMF archive to read.
+
+    Returns:
+        The copies with their frames, and any payloads.
 
     >>> burst = Burst.draw(frames=4)
     >>> tone = np.exp(2j * np.pi * 50e3 / 2e6 * np.arange(2 * len(burst.samples)))
