@@ -8,6 +8,7 @@ from pathlib import Path
 
 from docutils import nodes
 from latex2mathml.converter import convert
+from sphinx.util.inspect import signature, stringify_signature
 
 ROOT = Path(__file__).parents[1]
 project, release = "afdm_torch", metadata.version("afdm-torch")
@@ -77,11 +78,21 @@ def adapt(app, name, source):
         source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{listed}\n```\n"
 
 
+def constructor(app, kind, name, value, options, shown, returns):
+    """Sphinx prefers `__new__`, which in our base classes takes any arguments."""
+    if kind != "class" or "**keywords" not in (shown or ""):
+        return None
+    if not value.__init__.__module__.startswith(project):
+        return "()", None
+    own = signature(value.__init__, bound_method=True)
+    return stringify_signature(own, show_return_annotation=False, unqualified_typehints=True), None
+
+
 def as_mathml(translator, node):
     """Browsers set it themselves, so the site needs no script from elsewhere."""
     display = "inline" if isinstance(node, nodes.math) else "block"
     formula = convert(node.astext(), display=display)
-    scrolling = f'<div style="overflow-x: auto; margin: 1em 0">{formula}</div>'
+    scrolling = f'<div style="overflow: auto hidden; padding: 1em 0">{formula}</div>'
     translator.body.append(formula if display == "inline" else scrolling)
     raise nodes.SkipNode
 
@@ -95,4 +106,5 @@ def setup(app):
     app.add_html_math_renderer("mathml", (as_mathml, None), (as_mathml, None))
     app.connect("builder-inited", write_api)
     app.connect("source-read", adapt)
+    app.connect("autodoc-process-signature", constructor)
     app.connect("build-finished", add_index)
