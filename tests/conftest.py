@@ -34,10 +34,13 @@ def _seeded(monkeypatch):
 
 
 @pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
+def command(tmp_path, monkeypatch, capsys, request):
     """Run an `afdm-…` command line in this process, in an empty folder; return what it printed."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
+    if not request.node.get_closest_marker("draws"):
+        # Figures are built and saved, but blank: drawing them takes longer than a short run.
+        monkeypatch.setattr("matplotlib.figure.Figure.draw", lambda figure, renderer: None)
 
     def run(line, *more, fails=False):
         name, *arguments = (re.sub(r"^'(.*)'$", r"\1", word) for word in line.split())

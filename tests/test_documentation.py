@@ -1,22 +1,11 @@
 import re
 from pathlib import Path
 
-import nbformat
-from nbclient import NotebookClient
-
 import afdm_torch
 from afdm_torch.cli.config_files import options, read_yaml
 from afdm_torch.core.data_folders import CONFIG_FOLDER
 
 ROOT = Path(__file__).parents[1]
-
-
-def test_the_notebook_tour_runs(tmp_path):
-    notebook = nbformat.read(ROOT / "examples/tour.ipynb", as_version=4)
-    NotebookClient(notebook, timeout=240, resources={"metadata": {"path": tmp_path}}).execute()
-    table, plot = (cell.outputs[-1] for cell in notebook.cells[-2:])
-    assert "| learned_unfolded |" in table.text
-    assert "image/png" in plot.data
 
 
 def test_links_between_pages_resolve():

@@ -24,6 +24,7 @@ def counts(folder):
     ]
 
 
+@pytest.mark.draws
 def test_a_run_writes_everything_under_its_folder(command):
     printed = command(
         "afdm-eval snr_db=7.5:5:12.5 stop.max_frames=64 seed=0 axis=ebn0", "output_dir=é (1)"
@@ -155,6 +156,7 @@ def test_unreadable_yaml_names_the_file(command, content, message):
     assert message in complaint
 
 
+@pytest.mark.draws
 def test_a_sweep_gives_each_job_a_folder_and_one_figure(command):
     from afdm_torch.cli.plot import compare, find_runs
 
@@ -173,6 +175,7 @@ def test_a_sweep_gives_each_job_a_folder_and_one_figure(command):
     assert "no results.csv" in command("afdm-plot figures", fails=True)
 
 
+@pytest.mark.draws
 def test_a_sweep_that_ties_two_keys_draws_curves(command):
     from afdm_torch.cli.plot import compare, find_runs
 
@@ -184,6 +187,7 @@ def test_a_sweep_that_ties_two_keys_draws_curves(command):
     assert figure.axes[0].get_xlabel() == "iqi.rx.amplitude_db = iqi.tx.amplitude_db"
 
 
+@pytest.mark.draws
 def test_a_checkpoint_as_the_reference_with_a_metric_of_ones_own(command, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
     shutil.copy(Path(__file__).parents[1] / "fixtures/training_v1/best.ckpt", "é.ckpt")

@@ -8,6 +8,7 @@ from afdm_torch import Burst, Results
 from scripts.simulated_air import Air, write_cu8
 
 
+@pytest.mark.draws
 def test_the_loop_from_a_burst_to_a_trained_receiver(command, monkeypatch):
     # These figures take most of a short run, and have their own tests.
     monkeypatch.setattr("afdm_torch.cli.evaluate.Report.write", lambda *_: None)

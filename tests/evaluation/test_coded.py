@@ -84,6 +84,7 @@ def test_the_outage_of_flat_rayleigh_fading_has_its_closed_form():
         outage(None)
 
 
+@pytest.mark.draws
 def test_the_command_draws_the_outage_beside_the_block_error_rate(command, monkeypatch):
     drawn, plot = {}, a.Results.plot
 

@@ -39,12 +39,12 @@ def test_the_readmes_commands_run_under_zsh(tmp_path):
     short["afdm-train"] += " recipe.batch_size=2 recipe.validation_frames=2 trainer.logger=false"
     script = "\n".join(f"{line.split(' #')[0]} {short[line.split()[0]]}" for line in lines)
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    subprocess.run(
-        ["zsh", "-fec", script], cwd=tmp_path, env=os.environ | {"PATH": path}, check=True
-    )
+    environment = os.environ | {"PATH": path, "AFDM_TORCH_FUSION": "0"}
+    subprocess.run(["zsh", "-fec", script], cwd=tmp_path, env=environment, check=True)
     assert len(list(tmp_path.rglob("results.csv"))) == len(list(tmp_path.rglob("best.ckpt"))) == 1
 
 
+@pytest.mark.draws
 def test_output_under_cp1252_spells_what_it_lacks(command, monkeypatch):
     output = io.TextIOWrapper(io.BytesIO(), "cp1252")
     monkeypatch.setattr(sys, "stdout", output)

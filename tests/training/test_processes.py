@@ -19,7 +19,7 @@ from tests.training.test_training import At
 
 BIN = Path(sys.executable).parent
 QUICK = "recipe.batch_size=4 recipe.validation_frames=4 trainer.logger=false output_dir=out"
-LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1", "AFDM_TORCH_FUSION": "0"}
 
 
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 143), (signal.SIGINT, 130)])
