@@ -1,7 +1,7 @@
 """Time this project beside a dense Cholesky solve and Sionna, after checking that they agree.
 
 With --against, the receivers and their training take turns with other checkouts of the project.
-Prints Markdown tables and draws speed.png. Run it on an idle machine; it takes 15 minutes.
+Prints Markdown tables and draws speed.png. Run it on an idle machine; it takes 20 minutes.
 """
 
 import argparse

@@ -1,61 +1,106 @@
 """Run the commands behind the manual's tables, and write what they print into its pages.
 
-A table lies between `<!-- measured NAME -->` and `<!-- end -->`. It comes from the last `sh` block
-ahead of it, run from the project's folder. `<!-- measured NAME without PATTERN -->` leaves out the
-columns whose titles match, and a table whose first title does.
+A table lies between `<!-- measured NAME -->` and `<!-- end -->`, and comes from the last `sh` block
+ahead of it. These may follow the name, in this order:
+
+    without PATTERN   leaves out the columns whose titles match, and a table whose first title does
+    figure PATH       is a file that the commands write, which becomes docs/figures/NAME.png
+    titled A; B       joins the tables side by side, under these titles
+
+Some commands name recordings by a variable, and the page says which. Times need an idle machine.
 """
 
 import argparse
 import os
 import re
+import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 from afdm_torch.core.storage import write_text
 
-ROOT = Path(__file__).parents[1]
-MEASURED = re.compile(r"(<!-- measured (\S+)(?: without (\S+))? -->\n).*?(<!-- end -->)", re.DOTALL)
+ROOT = Path(__file__).resolve().parents[1]
+MEASURED = re.compile(
+    r"<!-- measured (?P<name>\S+)(?: without (?P<without>\S+))?(?: figure (?P<figure>\S+))?"
+    r"(?: titled (?P<titles>[^\n]+))? -->\n(?P<tables>.*?)<!-- end -->",
+    re.DOTALL,
+)
 COMMANDS = re.compile(r"```sh\n(.*?)```", re.DOTALL)
 TABLE = re.compile(r"(?:^\|.*\n)+", re.MULTILINE)
+Table = list[list[str]]
 
 
-def trimmed(table: str, without: str) -> str:
-    rows = [[cell.strip() for cell in row.strip("|").split("|")] for row in table.splitlines()]
-    kept = [at for at, title in enumerate(rows[0]) if not re.search(without, title)]
-    lines = [f"| {' | '.join(row[at] for at in kept)} |\n" for row in rows]
-    lines[1] = "|---" * len(kept) + "|\n"
-    return "".join(lines) if len(kept) > 1 and 0 in kept else ""
+def tables_in(text: str, without: str | None) -> list[Table]:
+    tables = []
+    for found in TABLE.findall(text):
+        titles, _, *rows = (line[1:-1].split("|") for line in found.splitlines())
+        kept = [at for at, one in enumerate(titles) if not re.search(without or "$^", one.strip())]
+        if len(kept) > 1 and 0 in kept:
+            tables.append([[row[at].strip() for at in kept] for row in (titles, *rows)])
+    return tables
 
 
-def measured(commands: str, without: str) -> str:
+def joined(tables: list[Table], titles: list[str]) -> Table:
+    columns = [
+        {row[0]: row[at] for row in one[1:]} for one in tables for at in range(1, len(one[0]))
+    ]
+    if len(columns) != len(titles):
+        sys.exit(f"{len(columns)} columns came for the titles {titles}")
+    names = dict.fromkeys(name for column in columns for name in column)
+    rows = [[name, *(column.get(name, "") for column in columns)] for name in names]
+    return [[tables[-1][0][0], *titles], *rows]
+
+
+def as_markdown(table: Table) -> str:
+    titles, *rows = (f"| {' | '.join(row)} |\n" for row in table)
+    return "".join([titles, "|---" * len(table[0]), "|\n", *rows])
+
+
+def measure(marker: re.Match[str], root: Path) -> str:
+    commands = COMMANDS.findall(marker.string[: marker.start()])[-1]
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    run = subprocess.run(
-        ["bash", "-efc", commands],
-        cwd=ROOT,
-        env=os.environ | {"PATH": path, "COLUMNS": "400"},
-        stdout=subprocess.PIPE,
-        text=True,
-        check=True,
+    # In a new folder, since a run that is stored already would resume with its old counts.
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("docs", "examples", "scripts"):
+            Path(folder, name).symlink_to(root / name)
+        run = subprocess.run(
+            ["bash", "-efuc", commands],
+            cwd=folder,
+            env=os.environ | {"PATH": path, "COLUMNS": "400"},
+            stdout=subprocess.PIPE,
+            encoding="utf-8",
+        )
+        if run.returncode or not (tables := tables_in(run.stdout, marker["without"])):
+            sys.exit(f"{marker['name']}: no table came from:\n{commands}")
+        if marker["figure"]:
+            shutil.copy(Path(folder, marker["figure"]), root / f"docs/figures/{marker['name']}.png")
+    if marker["titles"]:
+        tables = [joined(tables, marker["titles"].split("; "))]
+    return "\n".join(map(as_markdown, tables))
+
+
+def markers_in(page: Path) -> dict[str, re.Match[str]]:
+    return {one["name"]: one for one in MEASURED.finditer(page.read_text(encoding="utf-8"))}
+
+
+def main(arguments: list[str] | None = None, root: Path = ROOT) -> None:
+    pages = {name: page for page in sorted(root.glob("docs/**/*.md")) for name in markers_in(page)}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    if not (tables := TABLE.findall(run.stdout)):
-        sys.exit(f"no table came from:\n{commands}")
-    return "\n".join(filter(None, (trimmed(table, without) for table in tables)))
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="the tables to renew; by default all")
-    names = parser.parse_args().names
-    for page in sorted(ROOT.glob("docs/**/*.md")):
-        for found in MEASURED.finditer(page.read_text()):
-            if names and found[2] not in names:
-                continue
-            table = measured(COMMANDS.findall(found.string[: found.start()])[-1], found[3] or "^$")
-            text = page.read_text()
-            (place,) = (one for one in MEASURED.finditer(text) if one[2] == found[2])
-            write_text(page, f"{text[: place.end(1)]}\n{table}\n{text[place.start(4) :]}")
-            print(f"{found[2]}: written to {page.relative_to(ROOT)}", flush=True)
+    parser.add_argument("names", nargs="*", help=f"by default all of: {', '.join(pages)}")
+    names = parser.parse_args(arguments).names or list(pages)
+    if unknown := [name for name in names if name not in pages]:
+        parser.error(f"no table is named {', '.join(unknown)}; --help lists them")
+    for name in names:
+        tables = measure(markers_in(pages[name])[name], root)
+        # The page may have been edited meanwhile.
+        marker = markers_in(pages[name])[name]
+        start, stop = marker.span("tables")
+        write_text(pages[name], f"{marker.string[:start]}\n{tables}\n{marker.string[stop:]}")
+        print(f"{name}: written to {pages[name].relative_to(root)}", flush=True)
 
 
 if __name__ == "__main__":

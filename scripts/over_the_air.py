@@ -19,6 +19,7 @@ from scipy.stats import binomtest, bootstrap
 from simulated_air import Air, write_cu8
 
 import afdm_torch as afdm
+from afdm_torch.evaluation.reports.tables import markdown_table
 from afdm_torch.sdr.bursts.cutting import cut
 from afdm_torch.sdr.bursts.pulse import SPILL
 from afdm_torch.sdr.bursts.report import as_text
@@ -99,14 +100,15 @@ def classical(file: afdm.FrameFile) -> dict[str, afdm.Receiver]:
 
 
 def measure(file: afdm.FrameFile, receivers: dict[str, afdm.Receiver]) -> list[afdm.Point]:
-    points = afdm.evaluate(file, receivers, stop=ALL_FRAMES, workers=1, progress=False).points
-    for one in points:
-        print(
-            f"  {one.receiver:<18} BER {one.ber:.2e} [{one.ber_low:.2e}, {one.ber_high:.2e}], "
-            f"{one.bit_errors:,} errors in {one.bits:,} bits",
-            flush=True,
-        )
-    return list(points)
+    return list(afdm.evaluate(file, receivers, stop=ALL_FRAMES, workers=1, progress=False).points)
+
+
+def show(points: list[afdm.Point]) -> None:
+    rows = [
+        [one.receiver, f"{one.ber:.1e} [{one.ber_low:.1e}, {one.ber_high:.1e}]"] for one in points
+    ]
+    title = f"BER of {points[0].frames:,} frames"
+    print(markdown_table([["receiver", title], *rows]), end="\n\n", flush=True)
 
 
 @torch.no_grad()
@@ -126,7 +128,7 @@ def gnuradio(options: argparse.Namespace, folder: Path) -> None:
     print(f"64 copies were sent.\n{as_text(reception)}")
     file = as_file(reception, folder)
     learned = afdm.load_receiver(options.checkpoint, file)
-    measure(file, classical(file) | {"learned_front_end": learned})
+    show(measure(file, classical(file) | {"learned_front_end": learned}))
     points = []
     for snr_db in (16, 17, 18, 19):
         desk = Desk(snr_db, seed=snr_db)
@@ -159,7 +161,7 @@ def fine_tuning(options: argparse.Namespace, folder: Path) -> None:
     )
     print(f"Training took {time.process_time() - started:.0f} CPU seconds. The second capture:")
     tuned = afdm.load_receiver(best, files[1])
-    measure(files[1], classical(files[1]) | {"shipped": shipped, "fine-tuned": tuned})
+    show(measure(files[1], classical(files[1]) | {"shipped": shipped, "fine-tuned": tuned}))
     errors = [errors_by_frame(one, files[1]) for one in (tuned, shipped)]
     low, high = bootstrap(
         errors, lambda ours, theirs: ours.sum() / theirs.sum(), paired=True, random_state=0
@@ -188,33 +190,36 @@ def detection(options: argparse.Namespace, folder: Path) -> None:
         except afdm.InputError as error:
             print(f"trial {trial}: {error}")
     low, high = binomtest(int(found), trials).proportion_ci()
-    print(f"{found} of {trials} found, within 3 symbols and 200 Hz: [{low:.2%}, {high:.2%}]")
+    row = [f"{trials:,}", f"{found:,} [{low:.1%}, {high:.1%}]"]
+    print(markdown_table([["bursts", "found within 3 symbols and 200 Hz"], row]))
 
 
 def search(options: argparse.Namespace, folder: Path) -> None:
     """False alarms, speed and memory, on 8-bit noise with a burst in every 10 seconds."""
     burst, rng, block = afdm.Burst.draw(), np.random.default_rng(0), 10**6
     heard = Air(snr_db=10, rms=0.3).record(burst)
+    path = folder / "long.cu8"
+    rows = [["recording", "bursts", "found", "left out", "MS/s", "peak MiB"]]
+
+    def receive(name: str, bursts: int) -> None:
+        started = time.process_time()
+        reception = afdm.receive_burst(burst, path)
+        speed = reception.recorded_samples / 1e6 / (time.process_time() - started)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        counts = (bursts, len(reception.copies), len(reception.left_out))
+        rows.append([name, *map(str, counts), f"{speed:.1f}", f"{peak:.0f}"])
+
     for blocks in (50, 500):
-        path = folder / "long.cu8"
         with path.open("wb") as file:
             for index in range(blocks):
                 noise = rng.standard_normal(2 * block, np.float32).view(np.complex64) * 0.09
                 if index % 20 == 10:
                     noise[: len(heard)] = heard
                 write_cu8(noise, file)
-        started = time.process_time()
-        reception = afdm.receive_burst(burst, path)
-        seconds, peak = time.process_time() - started, resource.getrusage(resource.RUSAGE_SELF)
-        print(
-            f"{path.stat().st_size / 1e9:g} GB: {len(reception.copies)} copies of "
-            f"{len(range(10, blocks, 20))}, {len(reception.left_out)} left out, "
-            f"{blocks / seconds:.1f} MS per CPU second, peak {peak.ru_maxrss / 1024:.0f} MiB"
-        )
+        receive(f"{path.stat().st_size / 1e9:g} GB of `cu8` noise", len(range(10, blocks, 20)))
     write_cu8(Air().record(burst, 100), path)
-    started = time.process_time()
-    samples = afdm.receive_burst(burst, path).recorded_samples
-    print(f"back to back: {samples / 1e6 / (time.process_time() - started):.1f} MS per CPU second")
+    receive("back to back", 100)
+    print(markdown_table(rows))
     for other in options.recordings:
         found = Synchroniser(burst.layout, 2, 0.08, 0).search(Stream(as_recording(other)))
         print(f"{other}: {len(list(found))} bursts or preambles")

@@ -8,10 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from over_the_air import as_file, classical, measure
+from over_the_air import as_file, classical, measure, show
 from simulated_air import Air, write_cu8
 
 import afdm_torch as afdm
+from afdm_torch.evaluation.reports.tables import markdown_table
 from afdm_torch.sdr.bursts.figure import save_reception_plot
 from afdm_torch.sdr.bursts.report import as_text
 
@@ -61,7 +62,8 @@ def cheap_air(rng: np.random.Generator) -> Air:
 def false_warnings(options: argparse.Namespace, folder: Path) -> None:
     """Captures of two copies: the clean ones as floats, and the cheap ones in 8 bits."""
     bursts = [afdm.Burst.draw(modulation=name) for name in ("qpsk", "16qam")]
-    for draw in (clean_air, cheap_air):
+    rows = [["radios", "captures that warn or lose a copy"]]
+    for name, draw in (("flawless", clean_air), ("cheap", cheap_air)):
         rng, warned = np.random.default_rng(options.seed), 0
         for trial in range(CAPTURES):
             burst, air = bursts[trial % 2], draw(rng)
@@ -71,7 +73,8 @@ def false_warnings(options: argparse.Namespace, folder: Path) -> None:
             if reception.warnings or len(reception.copies) != 2:
                 warned += 1
                 print(f"  {air}: {len(reception.copies)} copies, {reception.warnings}")
-        print(f"{draw.__name__}: {warned} of {CAPTURES} warn or lose a copy", flush=True)
+        rows.append([name, f"{warned} of {CAPTURES}"])
+    print(markdown_table(rows))
 
 
 def receivers(options: argparse.Namespace, folder: Path) -> None:
@@ -88,7 +91,7 @@ def receivers(options: argparse.Namespace, folder: Path) -> None:
         print(as_text(reception))
         file = as_file(reception, folder)
         learned = {name: afdm.load_receiver(name, file) for name in names}
-        measure(file, classical(file) | learned)
+        show(measure(file, classical(file) | learned))
 
 
 def figure(options: argparse.Namespace, folder: Path) -> None:

@@ -148,9 +148,10 @@ class SuperimposedPilots(Pilots):
 
 
 def _checked_pattern(pattern: object, shape: tuple[int, ...]) -> Tensor:
+    listed = pattern.tolist() if isinstance(pattern, Tensor) else pattern
     try:
         # YAML has no complex numbers, so they come as text.
-        values = torch.from_numpy(np.array(pattern, dtype=object).astype(np.complex128))
+        values = torch.from_numpy(np.array(listed, dtype=object).astype(np.complex128))
     except (TypeError, ValueError):
         raise InputError("must list numbers, such as [1, 0, -1j]", "pattern") from None
     if values.shape != shape:
