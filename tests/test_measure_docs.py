@@ -16,8 +16,8 @@ def page_with(root, commands, marker):
     (root / "docs/figures").mkdir(parents=True)
     page = root / "docs/page.md"
     page.write_text(
-        f"```sh\nfalse\n```\n```sh\n{commands}\n```\n<!-- measured {marker} -->\nold\n<!-- end -->\n"
-        "after\n"
+        f"```sh\nfalse\n```\n```sh\n{commands}\n```\n<!-- measured {marker} -->\n"
+        "old\n<!-- end -->\nafter\n"
     )
     return page
 
