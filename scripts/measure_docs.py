@@ -37,7 +37,7 @@ def tables_in(text: str, without: str | None) -> list[Table]:
     for found in TABLE.findall(text):
         titles, _, *rows = (line[1:-1].split("|") for line in found.splitlines())
         kept = [at for at, one in enumerate(titles) if not re.search(without or "$^", one.strip())]
-        if len(kept) > 1 and 0 in kept:
+        if 0 in kept and any(row[at].strip() for row in rows for at in kept[1:]):
             tables.append([[row[at].strip() for at in kept] for row in (titles, *rows)])
     return tables
 
@@ -51,6 +51,20 @@ def joined(tables: list[Table], titles: list[str]) -> Table:
     names = dict.fromkeys(name for column in columns for name in column)
     rows = [[name, *(column.get(name, "") for column in columns)] for name in names]
     return [[tables[-1][0][0], *titles], *rows]
+
+
+def stacked(tables: list[Table]) -> list[Table]:
+    """A table goes on below an earlier one that has the same titles and other rows."""
+    stacks: list[Table] = []
+    for titles, *rows in tables:
+        names = {row[0] for row in rows}
+        for stack in stacks:
+            if stack[0] == titles and names.isdisjoint(row[0] for row in stack):
+                stack += rows
+                break
+        else:
+            stacks.append([titles, *rows])
+    return stacks
 
 
 def as_markdown(table: Table) -> str:
@@ -78,7 +92,7 @@ def measure(marker: re.Match[str], root: Path) -> str:
             shutil.copy(Path(folder, marker["figure"]), root / f"docs/figures/{marker['name']}.png")
     if marker["titles"]:
         tables = [joined(tables, marker["titles"].split("; "))]
-    return "\n".join(map(as_markdown, tables))
+    return "\n".join(map(as_markdown, stacked(tables)))
 
 
 def markers_in(page: Path) -> dict[str, re.Match[str]]:

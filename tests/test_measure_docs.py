@@ -32,6 +32,18 @@ def test_tables_are_trimmed_and_joined_and_the_figure_is_kept(tmp_path):
     assert (tmp_path / "docs/figures/one.png").read_text() == "drawn\n"
 
 
+def test_only_tables_with_other_rows_are_stacked_and_empty_ones_are_dropped():
+    def table(name, value):
+        return f"| receiver | gain |\n|---|---|\n| {name} | {value} |\n\n"
+
+    text = table("a", 1) + table("a", 2) + table("b", 3) + table("c", "")
+    titles = ["receiver", "gain"]
+    assert measure_docs.stacked(measure_docs.tables_in(text, None)) == [
+        [titles, ["a", "1"], ["b", "3"]],
+        [titles, ["a", "2"]],
+    ]
+
+
 @pytest.mark.parametrize(
     ("commands", "marker"),
     [
