@@ -173,7 +173,7 @@ def show(title: str, key: str, rows: dict[object, dict[str, float]]) -> None:
         dict.fromkeys(column for row in sorted(rows.values(), key=len)[::-1] for column in row)
     )
     body = [
-        [str(name), *(f"{float(f'{row[c]:.3g}'):,g}" if c in row else "" for c in columns)]
+        [str(name), *(f"{float(f'{row[c]:.3g}'):,.10g}" if c in row else "" for c in columns)]
         for name, row in rows.items()
     ]
     print(f"{title}\n\n{markdown_table([[key, *columns], *body])}\n", flush=True)

@@ -8,6 +8,7 @@ import yaml
 
 import afdm_torch as a
 from afdm_torch.cli.plot import compare, find_runs
+from afdm_torch.evaluation.reports.figures import receiver_styles
 from afdm_torch.learned.checkpoints import read_checkpoint
 
 TRAIN = "trainer.max_steps=3 recipe.batch_size=4 recipe.validation_frames=4 trainer.logger=false"
@@ -120,3 +121,9 @@ def test_a_receiver_looks_the_same_in_every_figure_and_the_figure_states_its_lin
     first, second = looks("ideal", "cascade", "mine"), looks("mine", "vamp", "cascade")
     assert (first["cascade"], first["mine"]) == (second["cascade"], second["mine"])
     assert len({colour for colour, _ in (first | second).values()}) == 4
+
+
+def test_own_receivers_in_one_figure_differ_in_colour():
+    for first in range(20):
+        styles = receiver_styles([[f"mine {first + index}"] for index in range(8)])
+        assert len({one["color"] for one in styles}) == 8

@@ -130,16 +130,19 @@ def line_style(colour: int, line: int) -> dict[str, Any]:
 def receiver_styles(receivers: Sequence[Sequence[str]]) -> list[dict[str, Any]]:
     """For each receiver, from the first of its names that is a shipped one, or else from its last.
 
-    So it looks the same in every figure, unless another in the figure has those looks already.
+    So it looks the same in every figure, unless another in the figure has taken its colour.
     """
     styles: list[dict[str, Any]] = []
     for names in receivers:
         shipped = (_SHIPPED.index(name) for name in names if name in _SHIPPED)
-        choices = [line_style(place, place) for place in shipped]
         start = zlib.crc32(names[-1].encode(errors="replace"))
-        for place in range(start, start + len(receivers)):
-            own = _OWN_COLOURS[place % len(_OWN_COLOURS)]
-            choices.append(line_style(place, place // len(_OWN_COLOURS)) | {"color": own})
+        own = [
+            line_style(place, place // len(_OWN_COLOURS))
+            | {"color": _OWN_COLOURS[place % len(_OWN_COLOURS)]}
+            for place in range(start, start + len(receivers))
+        ]
+        own.sort(key=lambda one: any(one["color"] == other["color"] for other in styles))
+        choices = [*(line_style(place, place) for place in shipped), *own]
         styles.append(next((one for one in choices if one not in styles), choices[-1]))
     return styles
 
