@@ -10,6 +10,7 @@ import subprocess
 import tempfile
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -194,6 +195,10 @@ def detection(options: argparse.Namespace, folder: Path) -> None:
     print(markdown_table([["bursts", "found within 3 symbols and 200 Hz"], row]))
 
 
+def record_back_to_back(copies: int, path: Path) -> None:
+    write_cu8(Air().record(afdm.Burst.draw(), copies), path)
+
+
 def search(options: argparse.Namespace, folder: Path) -> None:
     """False alarms, speed and memory, on 8-bit noise with a burst in every 10 seconds."""
     burst, rng, block = afdm.Burst.draw(), np.random.default_rng(0), 10**6
@@ -217,7 +222,9 @@ def search(options: argparse.Namespace, folder: Path) -> None:
                     noise[: len(heard)] = heard
                 write_cu8(noise, file)
         receive(f"{path.stat().st_size / 1e9:g} GB of `cu8` noise", len(range(10, blocks, 20)))
-    write_cu8(Air().record(burst, 100), path)
+    # In another process, or the simulation's memory would count as the receiver's.
+    with ProcessPoolExecutor(1) as pool:
+        pool.submit(record_back_to_back, 100, path).result()
     receive("back to back", 100)
     print(markdown_table(rows))
     for other in options.recordings:
