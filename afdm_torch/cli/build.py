@@ -83,10 +83,8 @@ def check_node(node: Mapping[str, Any]) -> None:
 
 def resolved(config: DictConfig, *nodes: Any) -> dict[str, Any]:
     """Nodes from outside the config, merged, so that they can refer to its keys."""
-    holder: Any = OmegaConf.merge(
-        OmegaConf.to_container(config), {"_node": OmegaConf.merge(*nodes)}
-    )
-    return section(holder, "_node")
+    keys: Any = OmegaConf.to_container(config)
+    return section(OmegaConf.create(keys | {"_node": OmegaConf.merge(*nodes)}), "_node")
 
 
 def build_section(config: DictConfig, key: str, optional: bool = False) -> Any:

@@ -3,6 +3,7 @@
 import itertools
 import re
 from dataclasses import replace
+from functools import cache
 from importlib.util import find_spec
 
 import pytest
@@ -27,6 +28,14 @@ from afdm_torch.training import Recipe
 from tests.oracles import frames_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(training range|full diversity)")
+
+
+read_once = cache(read_checkpoint)
+
+
+@pytest.fixture(autouse=True)
+def _shipped_weights_are_read_once(monkeypatch):
+    monkeypatch.setattr("afdm_torch.learned.models.read_checkpoint", read_once)
 
 
 def names(group):
