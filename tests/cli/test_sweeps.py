@@ -73,6 +73,7 @@ def test_optuna_minimises_the_validation_loss(command):
         ("impairments.rapp.backoff_db", [2, 6], "impairments=[rapp]"),
     ],
 )
+@pytest.mark.draws
 def test_ber_against_any_key_as_a_curve_and_as_tables(command, key, values, more):
     command(
         f"afdm-eval -m {EVAL} receivers=[mmse] {key}={values[0]},{values[1]} {more} output_dir=s"

@@ -79,12 +79,8 @@ def test_llrs_stay_finite_on_a_dead_channel_and_at_extreme_snr(name, waveform):
     )
 
 
-# The robust receivers are slow on meta tensors, and what they add does not depend on the waveform.
-@pytest.mark.parametrize(
-    ("name", "waveform"),
-    [(name, a.AFDM) for name in RECEIVERS]
-    + [(name, a.OFDM) for name in RECEIVERS if "robust" not in name],
-)
+@each
+@pytest.mark.parametrize("waveform", [a.AFDM, a.OFDM])
 def test_nothing_is_left_on_the_cpu_when_the_link_moves(name, waveform):
     link, receiver = prepared(name, waveform)
     frames = frames_of(link.to("meta"), 3, 10)
