@@ -13,11 +13,12 @@ from tests import released
 from tests.oracles import frames_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:AFDM loses full diversity")
-FIRST, SECOND = (
+COMMITS = ("78e91b7", "4541692", "83cd2da")
+FIRST, SECOND, THIRD = (
     json.loads((Path(__file__).parent / f"fixtures/release_{commit}.json").read_text())
-    for commit in ("78e91b7", "4541692")
+    for commit in COMMITS
 )
-EACH_RELEASE = pytest.mark.parametrize("release", [FIRST, SECOND], ids=["78e91b7", "4541692"])
+EACH_RELEASE = pytest.mark.parametrize("release", [FIRST, SECOND, THIRD], ids=COMMITS)
 # None now means "the link's size", which is 64 wherever the old default was accepted.
 WIDENED = {("afdm_torch.TDLChannel", "size")}
 
@@ -37,15 +38,16 @@ def test_every_released_name_takes_its_released_arguments(release):
         assert all(default or "VAR" in kind for _, kind, default in new.values()), name
 
 
-@EACH_RELEASE
 @pytest.mark.parametrize("name", FIRST["links"])
-def test_a_released_link_gives_the_same_frames_and_llrs(release, name):
-    old, new = release["links"][name], released.behaviour(released.links()[name])
-    assert json.loads(json.dumps(new["description"])) == old["description"]
-    assert new["samples"] == pytest.approx(old["samples"], abs=1e-5)
-    # The last two are BlindEM's, a corrected result: it used to diverge without fading.
-    # tests/receivers/test_blind_em.py checks it.
-    assert new["llrs"][:-2] == pytest.approx(old["llrs"][:-2], rel=2e-3, abs=2e-3)
+def test_a_released_link_gives_the_same_frames_and_llrs(name):
+    new = released.behaviour(released.links()[name])
+    for release in (FIRST, SECOND, THIRD):
+        old = release["links"][name]
+        assert json.loads(json.dumps(new["description"])) == old["description"]
+        assert new["samples"] == pytest.approx(old["samples"], abs=1e-5)
+        # The last two are BlindEM's, which diverged without fading in the first two releases.
+        kept = slice(None if release is THIRD else -2)
+        assert new["llrs"][kept] == pytest.approx(old["llrs"][kept], rel=2e-3, abs=2e-3)
 
 
 @pytest.mark.filterwarnings("ignore:.*outside its training range")
@@ -64,15 +66,14 @@ def test_later_parts_and_shipped_weights_give_the_same_frames_and_llrs(name):
 
 def test_every_released_config_file_keeps_its_keys_and_targets():
     current = released.configs()
-    for file, keys in SECOND["configs"].items():
+    for file, keys in (*SECOND["configs"].items(), *THIRD["configs"].items()):
         assert set(keys) <= set(current[file]), file
 
 
 def test_shipped_checkpoints_keep_their_names_and_weights():
     current = released.checkpoints()
-    assert {name: current[name] for name in SECOND["checkpoints"]} == pytest.approx(
-        SECOND["checkpoints"]
-    )
+    shipped = SECOND["checkpoints"] | THIRD["checkpoints"]
+    assert {name: current[name] for name in shipped} == pytest.approx(shipped)
 
 
 @pytest.mark.parametrize(

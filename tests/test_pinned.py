@@ -1,0 +1,41 @@
+"""Whole frames of every iterative receiver are as release 83cd2da detected them."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from afdm_torch.kernels.fusion import decorator
+from tests import pinned
+
+RELEASE = np.load(Path(__file__).parent / "fixtures/llrs_83cd2da.npz")
+# Each compiles for seconds. Together they hold every hardware model with every kind of link.
+FUSED = [
+    "paper/vamp/suppressor",
+    "paper/blind_em/plain",
+    "paper/learned_blind/plain",
+    "pilots/learned_unfolded/plain",
+    "pilots/learned_robust/plain",
+    "2x2_pilots/vamp/plain",
+    "2x3/learned_unfolded/plain",
+    "1x2_pilots_coded/front_end_em/turbo",
+    "coded/front_end_genie/turbo",
+]
+
+
+def assert_as_released(case):
+    old, new = torch.from_numpy(RELEASE[case]), pinned.llrs_of(case)
+    assert ((new - old).norm(dim=-1) / old.norm(dim=-1)).max() < 2e-3
+
+
+@pytest.mark.parametrize("case", RELEASE)
+def test_in_plain_torch(case):
+    with decorator.plain_torch():
+        assert_as_released(case)
+
+
+@pytest.mark.parametrize("case", FUSED)
+def test_with_fused_kernels(case, monkeypatch):
+    monkeypatch.setattr(decorator, "FEWEST_IN_A_RECEIVER", 1)
+    assert_as_released(case)
