@@ -67,7 +67,7 @@ def trained(steps: int, *overrides: str) -> afdm.Receiver:
     link = mixture(*overrides)
     torch.manual_seed(0)
     receiver = afdm.LearnedRobust(link.frame_format)
-    read_checkpoint(shipped_checkpoints()["learned_front_end_16qam"]).load_into(receiver)
+    read_checkpoint(shipped_checkpoints()["learned_front_end_16qam"]).load_what_fits(receiver)
     if not steps:
         return receiver.eval()
     with initialize_config_module("afdm_torch.conf", version_base="1.3"):

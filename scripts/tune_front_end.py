@@ -16,7 +16,7 @@ from afdm_torch.cli.build import build_link
 from afdm_torch.cli.train import other_links_of
 from afdm_torch.core.storage import write_text
 from afdm_torch.core.tensors import keep_freed_memory
-from afdm_torch.receivers.front_end.controls import NAMES
+from afdm_torch.receivers.front_end.knobs import NAMES
 from afdm_torch.receivers.front_end.schedules import SCHEDULES
 from afdm_torch.receivers.suppression.sparse import CONSTANTS
 from afdm_torch.training import BitwiseCrossEntropy, warm_cosine

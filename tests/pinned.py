@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 import afdm_torch as a
+from afdm_torch.core.tensors import slice_frames
 from afdm_torch.kernels.fusion.decorator import plain_torch
 
 FRAMES, SNR_DB = 4, 13
@@ -83,11 +84,15 @@ def link_and_frames(name, has_impulses):
 
 
 @torch.no_grad()
-def llrs_of(case):
+def llrs_of(case, **arguments):
     link_name, receiver, variant = case.split("/")
     with warnings.catch_warnings(action="ignore"):
         link, frames = link_and_frames(link_name, variant == "suppressor")
-        return RECEIVERS[receiver](link, **VARIANTS[variant]())(frames.observation)
+        built = RECEIVERS[receiver](link, **VARIANTS[variant](), **arguments)
+    if variant != "turbo":
+        return built(frames.observation)
+    # One by one, since VAMP's words used to wait for the slowest of their batch.
+    return torch.cat([built(slice_frames(frames.observation, at, 1)) for at in range(FRAMES)])
 
 
 def cases():

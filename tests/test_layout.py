@@ -24,6 +24,7 @@ FOREIGN = {
     "_has_storage",
     "_current_level",
     "_asdict",
+    "_replace",
     "_normalize_file_name",
     "_fields",
 }

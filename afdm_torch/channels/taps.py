@@ -130,13 +130,13 @@ class AntennaTaps(Taps):
 
     def after(self, tx: WidelyLinearFilter, waveform: Waveform) -> Taps:
         """Behind the transmitter's mixers, `[..., Tx, taps]`."""
-        if tx.direct.ndim > 1:
-            tx = map_tensors(lambda part: part[..., None, :, :], tx)
-        return AntennaTaps(**vars(self.pairs.after(tx, waveform)))
+        behind = self.pairs.after(_for_pairs(tx), waveform)
+        return AntennaTaps(behind.direct, behind.image)
 
+    @fused
     def power(self) -> Tensor:
         """The direct part's power gain at a receive antenna, on average, `[..., 1, 1]`."""
-        return self.pairs.power().sum(-2).mean(-2, keepdim=True)
+        return power_by_antenna(self).mean(-2, keepdim=True)
 
     def matrix(self) -> Tensor:
         """The dense direct part, `[..., Rx·N, Tx·N]`, with a block for each pair."""
@@ -169,14 +169,16 @@ class MixedTaps:
         """
         if tx is None:
             return channel
-        is_plain = _wrap_phase(waveform, channel.direct) is None and not has_antennas(channel)
+        is_one_pair = not has_antennas(channel) or channel.direct.shape[-4:-2] == SINGLE
+        is_plain = is_one_pair and _wrap_phase(waveform, channel.direct) is None
         if tx.direct.shape[-1] > 1 or not is_plain or channel.image is not None:
             return channel.after(tx, waveform)
         return cls(channel, tx, channel.power() if power is None else power)
 
     def written_out(self) -> Taps:
         """The same map as taps."""
-        return Taps(*_behind(self.channel.direct, self.tx))
+        tx = _for_pairs(self.tx) if has_antennas(self) else self.tx
+        return type(self.channel)(*_behind(self.channel.direct, tx))
 
     @property
     def direct(self) -> Tensor:
@@ -203,7 +205,13 @@ AnyTaps = Taps | MixedTaps
 
 def has_antennas(taps: AnyTaps) -> bool:
     """Whether they have the antennas' axes."""
-    return isinstance(taps, AntennaTaps)
+    return isinstance(taps.channel if isinstance(taps, MixedTaps) else taps, AntennaTaps)
+
+
+@fused
+def power_by_antenna(channel: Taps) -> Tensor:
+    """The power gain of `AntennaTaps` at each receive antenna, `[..., Rx, 1]`."""
+    return Taps(channel.direct).power().sum(-2)
 
 
 def taps_class(antennas: Counts) -> type[Taps]:
@@ -248,6 +256,11 @@ def _behind(response: Tensor, tx: WidelyLinearFilter) -> tuple[Tensor, Tensor]:
         return combined
 
     return combine(tx.direct), combine(tx.image)
+
+
+def _for_pairs(tx: WidelyLinearFilter) -> WidelyLinearFilter:
+    """Mixers `[..., Tx, taps]` with an axis for the receive antennas."""
+    return map_tensors(lambda part: part[..., None, :, :], tx) if tx.direct.ndim > 1 else tx
 
 
 def _wrap_phase(waveform: Waveform, like: Tensor) -> Tensor | None:

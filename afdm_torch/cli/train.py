@@ -49,7 +49,10 @@ def run(config: DictConfig, folder: Path) -> float | None:
     if config.init is not None:
         with under_key("init"):
             start = find_checkpoint(str(config.init), source)
-            start.load_into(receiver)
+            missing, unused = start.load_what_fits(receiver)
+        for names, fate in ((missing, "not found, so they start afresh"), (unused, "not used")):
+            if names:
+                print(f"init: these weights were {fate}: {', '.join(names)}", flush=True)
     if isinstance(source, FrameFile) and not source.has_bits:
         source = _self_labelled(source, receiver)
     module = ReceiverModule(receiver, source, recipe, name=name, **choices)

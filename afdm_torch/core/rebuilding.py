@@ -9,13 +9,14 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from torch import nn
 
 from afdm_torch.core.describing import name_of, plain
 from afdm_torch.core.errors import InputError, check_argument, match_choice
 
+T = TypeVar("T")
 Builders = Mapping[str, Callable[..., Any]]
 _POSITIONAL, _CLASS = "_args_", "_class_"
 _SHIPPED: dict[str, type] = {}
@@ -57,6 +58,13 @@ def settable_arguments(part: object) -> dict[str, Any]:
     """The arguments that a part was built with, but for the frame format."""
     arguments = getattr(part, "_arguments", {})
     return {name: one for name, one in arguments.items() if not isinstance(one, Supplied)}
+
+
+def resolve_argument(part: object, name: str, value: T) -> T:
+    """Record what an argument came to, so that a checkpoint holds that and no later default."""
+    if name in (arguments := getattr(part, "_arguments", {})):
+        arguments[name] = value
+    return value
 
 
 def stored_value(value: Any) -> Any:

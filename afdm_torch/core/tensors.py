@@ -36,16 +36,26 @@ def _fields_of(value: object) -> tuple[str, ...]:
     return _init_fields(value) if torch.compiler.is_compiling() else field_names(type(value))
 
 
-def map_tensors(function: Callable[[Tensor], Tensor], value: T) -> T:
-    """Apply `function` to every tensor in a nest of dataclasses and tuples."""
+def map_tensors(function: Callable[[Any], Any], value: T, whole: Any = Tensor) -> T:
+    """Apply `function` to every tensor in a nest of dataclasses, tuples, lists and dicts.
+
+    `whole` may name further classes, whose instances it then gets in one piece.
+    """
     mapped: Any = value
-    if isinstance(value, Tensor):
+    if value is None or type(value) in (int, float):  # the most frequent, and the quickest to tell
+        return value
+    if isinstance(value, whole):
         mapped = function(value)
-    elif isinstance(value, tuple):
-        mapped = tuple(map_tensors(function, item) for item in value)
+    elif isinstance(value, (tuple, list)):
+        items = [map_tensors(function, item, whole) for item in value]
+        mapped = type(value)(*items) if hasattr(value, "_fields") else type(value)(items)
+    elif isinstance(value, dict):
+        mapped = {key: map_tensors(function, item, whole) for key, item in value.items()}
     elif not isinstance(value, nn.Module) and (names := _fields_of(value)):
-        fields = {name: map_tensors(function, getattr(value, name)) for name in names}
+        fields = {name: map_tensors(function, getattr(value, name), whole) for name in names}
         mapped = type(value)(**fields)
+    elif hasattr(type(value), "__torch_function__"):  # a tensor's stand-in, while tracing a kernel
+        mapped = function(value)
     return mapped
 
 

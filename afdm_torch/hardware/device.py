@@ -146,14 +146,19 @@ class Modulated:
 
     They are never written out, which is what makes many terms of phase noise affordable. Only
     the first device behind the channel may have them.
+
+    Args:
+        carrier: The signal, `[frames, N]`.
+        shapes: One for each unknown, `[count, N]`.
+        pairs: Each shape times each, over N, `[N, count²]`.
+
+    >>> Modulated(torch.ones(1, 4) + 0j, torch.ones(1, 4), torch.ones(4, 1) / 4).shapes.shape
+    torch.Size([1, 4])
     """
 
     carrier: Tensor
-    """`[frames, N]`."""
     shapes: Tensor
-    """`[count, N]`."""
     pairs: Tensor
-    """`products_of` the shapes."""
 
 
 def products_of(shapes: Tensor) -> Tensor:

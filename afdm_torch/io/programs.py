@@ -20,7 +20,7 @@ from afdm_torch.link.link import Link
 from afdm_torch.link.observation import Observation
 from afdm_torch.link.source import FrameSource, as_source
 from afdm_torch.receivers.base import Receiver, observation_for, uncompiled
-from afdm_torch.receivers.front_end.loop import FrontEndReceiver
+from afdm_torch.receivers.iterative.loop import IterativeReceiver
 from afdm_torch.receivers.matching import source_for
 
 SUFFIXES = (".pt2", ".onnx")
@@ -75,9 +75,10 @@ def export_receiver(receiver: Receiver, link: Link | FrameSource, path: str | Pa
 
 def _check_depth(receiver: Receiver) -> None:
     for part in receiver.modules():
-        if isinstance(part, FrontEndReceiver) or getattr(part, "turbo", False):
+        if isinstance(part, IterativeReceiver) and not part.has_fixed_depth:
             raise InputError(
-                f"{type(part).__name__} has no fixed depth: it runs until a frame settles"
+                f"{type(part).__name__} has no fixed depth: a frame stops once it has converged. "
+                "Give it stop=false"
             )
 
 

@@ -10,6 +10,7 @@ from afdm_torch.core.errors import check_integer
 from afdm_torch.hardware.mixer import MAX_FILTER_TAPS, IQImbalance
 from afdm_torch.link.observation import Knows, Observation
 from afdm_torch.phy.frame_format import FrameFormat
+from afdm_torch.receivers.estimator import Estimator
 from afdm_torch.receivers.iterative.joint import mixers
 from afdm_torch.receivers.linear.cascade import Cascade
 
@@ -23,6 +24,7 @@ class LearnedCascade(Cascade):
     Args:
         frame_format: The link's `frame_format`.
         memory: Each filter's taps beyond the first, for frequency-selective imbalance.
+        estimator: With pilots, a channel estimator of your own.
 
     >>> from afdm_torch import Link
     >>> sum(weights.numel() for weights in LearnedCascade(Link().frame_format).parameters())
@@ -32,8 +34,10 @@ class LearnedCascade(Cascade):
     knows = Knows.CHANNEL
     advantage = "trained on one radio pair"
 
-    def __init__(self, frame_format: FrameFormat, memory: int = 0) -> None:
-        super().__init__(frame_format)
+    def __init__(
+        self, frame_format: FrameFormat, memory: int = 0, estimator: Estimator | None = None
+    ) -> None:
+        super().__init__(frame_format, estimator=estimator)
         self.memory = check_integer("memory", memory, 0, MAX_FILTER_TAPS - 1)
         self.mismatch = nn.Parameter(torch.zeros(4))
         # [Tx or Rx, direct or image, tap, real or imaginary]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
@@ -14,12 +14,11 @@ from torch import Tensor, nn
 from afdm_torch.core.describing import plain
 from afdm_torch.core.errors import InputError
 from afdm_torch.core.storage import atomic_path, check_format_version
-from afdm_torch.receivers.matching import is_of_frame_format
+from afdm_torch.receivers.matching import is_of_frame_format, own_weights
 
 FORMAT_KEY = "afdm_torch"
 FORMAT_VERSION = 2
 _MAX_BYTES = 2**31
-_SUPPRESSOR = "suppressor."
 
 
 @dataclass(frozen=True)
@@ -43,24 +42,47 @@ class Checkpoint:
             values["transmitter"] = _storable(self.transmitter)
         return {FORMAT_KEY: {"version": FORMAT_VERSION} | values}
 
-    def load_into(self, receiver: nn.Module) -> None:
-        """Copy the receiver's weights. Those of its frame format are the transmitter's.
+    def load_into(self, receiver: nn.Module, replaced: Collection[str] = ()) -> None:
+        """Copy all of the receiver's weights. Those of its frame format are the transmitter's.
 
-        Weights that were trained without a suppressor leave the receiver's as it is.
+        A part among the `replaced` arguments keeps its own, unless the same ones are stored.
         """
-        has_suppressor = any(key.startswith(_SUPPRESSOR) for key in self.weights)
-        shared = {
-            key: tensor
-            for key, tensor in receiver.state_dict().items()
-            if is_of_frame_format(key) or (key.startswith(_SUPPRESSOR) and not has_suppressor)
-        }
-        load_weights(receiver, self.weights | shared, self.model)
+        weights, own = dict(self.weights), receiver.state_dict()
+        for name in replaced:
+            stored, new = (
+                {key for key in one if key.startswith(f"{name}.")} for one in (weights, own)
+            )
+            if stored != new:
+                weights = {
+                    key: (own if key in new else weights)[key]
+                    for key in weights.keys() - stored | new
+                }
+        shared = {key: tensor for key, tensor in own.items() if is_of_frame_format(key)}
+        load_weights(receiver, weights | shared, self.model)
+
+    def load_what_fits(self, model: nn.Module) -> tuple[list[str], list[str]]:
+        """Start a model from these weights, or the module in it that has most of their names.
+
+        Returns the model's weights that were not found, and the stored ones that it lacks.
+        """
+        name, part = max(
+            model.named_modules(), key=lambda one: len(self.weights.keys() & one[1].state_dict())
+        )
+        _, unused = load_weights(part, self.weights, self.model, strict=False)
+        if self.weights and len(unused) == len(self.weights):
+            raise InputError(
+                f"the weights of {self.model} do not fit this model: it has none of them"
+            )
+        found = {f"{name}.{key}".lstrip(".") for key in self.weights}
+        return [key for key in own_weights(model) if key not in found], unused
 
 
-def load_weights(module: nn.Module, weights: Mapping[str, Tensor], owner: str) -> None:
-    """Load all of them, or say which do not fit."""
+def load_weights(
+    module: nn.Module, weights: Mapping[str, Tensor], owner: str, strict: bool = True
+) -> tuple[list[str], list[str]]:
+    """`load_state_dict`, with a short error that says which weights do not fit."""
     try:
-        module.load_state_dict(weights)
+        return module.load_state_dict(weights, strict)
     except RuntimeError as error:
         reason = str(error).splitlines()[1].strip()[:200]
         raise InputError(f"the weights of {owner} do not fit this model: {reason}") from None

@@ -175,7 +175,8 @@ def load_receiver(
         link: What it is to serve, which stays as it is. Without one, it serves the frames that it
             was trained on; a model's name then stands for its weights for the paper's link.
         models: The classes of your own receivers and parts, by name.
-        **arguments: These replace stored ones, as in `devices=[...]`.
+        **arguments: These replace stored ones, as in `devices=[...]`. An added `suppressor`,
+            `estimator`, `denoiser` or `steering` keeps its own weights.
 
     Returns:
         The receiver, in evaluation mode on the link's device. A transmitter that was trained too is
@@ -200,15 +201,14 @@ def load_receiver(
             f"{description['modulation']}; train or fine-tune one with afdm-train"
         )
     with under_key(str(checkpoint)):
-        transmitter = restored_transmitter(stored, source, models)
-    frame_format = (transmitter or source).frame_format
+        frame_format, transmitter = restored_transmitter(stored, source, models)
     try:
         receiver = rebuild(build, stored.arguments | arguments, frame_format, models, frame_format)
     except InputError as error:
         raise InputError(f"{checkpoint} does not fit the model '{stored.model}': {error}") from None
     if any(weights.dtype == torch.float64 for weights in stored.weights.values()):
         receiver.double()
-    stored.load_into(receiver)
+    stored.load_into(receiver, replaced=arguments)
     status = stored.training.get("status", {})
     if status.get("advantage"):
         receiver.advantage = status["advantage"]

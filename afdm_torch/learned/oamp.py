@@ -10,6 +10,7 @@ from afdm_torch.link.observation import Knows, Observation
 from afdm_torch.phy.constellation import Gaussian
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.receivers.base import Detection, Receiver
+from afdm_torch.receivers.estimator import Estimator
 from afdm_torch.receivers.iterative.vamp import linear_step, prior_floor
 
 
@@ -25,6 +26,7 @@ class LearnedOAMP(Receiver):
     Args:
         frame_format: The link's `frame_format`.
         layers: The unfolded iterations.
+        estimator: With pilots, a channel estimator of your own.
 
     >>> from afdm_torch import Link
     >>> LearnedOAMP(Link().frame_format).weights.shape
@@ -33,8 +35,10 @@ class LearnedOAMP(Receiver):
 
     knows = Knows.EVERYTHING
 
-    def __init__(self, frame_format: FrameFormat, layers: int = 10) -> None:
-        super().__init__(frame_format)
+    def __init__(
+        self, frame_format: FrameFormat, layers: int = 10, estimator: Estimator | None = None
+    ) -> None:
+        super().__init__(frame_format, estimator)
         if not isinstance(layers, int) or not 1 <= layers <= 1000:
             raise InputError(f"must be a whole number from 1 to 1000, got {layers!r}", "layers")
         self.layers = layers

@@ -9,23 +9,12 @@ from torch import Tensor, nn
 
 from afdm_torch.core.accelerators import is_queued
 from afdm_torch.core.errors import check_integer
-from afdm_torch.hardware.device import Device
 from afdm_torch.learned.front_end import LearnedFrontEnd
-from afdm_torch.phy.antennas import ONE_STREAM
-from afdm_torch.phy.frame_format import FrameFormat
-from afdm_torch.receivers.front_end.blind import Fit
-from afdm_torch.receivers.front_end.classical import ITERATIONS
-from afdm_torch.receivers.front_end.controls import knob_changes
-from afdm_torch.receivers.front_end.loop import Iteration, State
-from afdm_torch.receivers.suppression.base import Suppressor
 from afdm_torch.receivers.suppression.sparse import SparseSuppressor
 
 # The inputs and the outputs of each part's network.
 _SIZES = {"lines": (9, 1), "short_lines": (9, 1), "samples": (21, 9)}
 _CACHED_COLUMNS = 4096
-# Added to the settings while decisions are unsure, so that more frames lock. They were chosen by
-# BER. Training would undo them, since it clips the gradient of a frame on the edge of locking.
-_LOCKING = {"estimate_scale": -0.35, "gain_bias": -0.5, "linear_residual": 0.5, "damping": -0.5}
 
 
 class LearnedSuppressor(SparseSuppressor):
@@ -75,41 +64,29 @@ class LearnedRobust(LearnedFrontEnd):
 
     Args:
         frame_format: The link's `frame_format`.
-        layers: The most iterations for a frame; one that settles stops sooner.
+        layers: The most iterations for a frame; one that converges stops sooner.
         width: The steering network's hidden units.
         without: Pieces to take as ideal, as for `FrontEndEM`.
         devices: Further hardware to estimate.
         suppressor: Removes interference ahead of each iteration.
         turbo: The decoder's iterations in each round of turbo equalisation; True means 10.
+        estimator: With pilots, estimates the channel in each iteration.
+        denoiser: Makes the soft decisions.
+        steering: Changes what the receiver itself would do next.
+        stop: Whether a frame leaves the loop once it has converged, or the rule for that.
+        gradient_limit: In training, bounds each frame's gradient, as for `IterativeReceiver`.
+        offsets: Changes to the knobs by condition, such as `{"decoder": {"damping": 0.7}}`. Each
+            table replaces the tuned one for its condition.
+        trained_layers: The most iterations in training, which bounds its time and memory.
+        noise_error_db: In training, half of the frames state a noise variance that is wrong by up
+            to this, so that the network learns to measure its own.
 
     >>> from afdm_torch import Link
     >>> LearnedRobust(Link().frame_format).knowledge()
     'channel'
     """
 
-    most_antennas = ONE_STREAM
-
-    def __init__(
-        self,
-        frame_format: FrameFormat,
-        layers: int = ITERATIONS,
-        width: int = 64,
-        without: Sequence[str] = (),
-        devices: Sequence[Device] = (),
-        suppressor: Suppressor | None = None,
-        turbo: bool | int = False,
-    ) -> None:
-        suppressor = LearnedSuppressor() if suppressor is None else suppressor
-        super().__init__(frame_format, layers, width, without, devices, suppressor, turbo)
-
-    def steer(
-        self, iteration: int, state: State, seen: Iteration | None, fit: Fit | None
-    ) -> tuple[Tensor, Tensor]:
-        settings, memory = super().steer(iteration, state, seen, fit)
-        if self.training:
-            return settings, memory
-        changes = knob_changes(_LOCKING, settings)
-        return settings + changes * (1 if seen is None else seen.absorbed), memory
+    _usual_offsets, _usual_suppressor = "learned_robust", LearnedSuppressor
 
 
 class _Pointwise(nn.Module):

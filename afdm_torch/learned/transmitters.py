@@ -14,7 +14,6 @@ from afdm_torch.core.rebuilding import Builders, rebuild_part, stored_value
 from afdm_torch.learned.checkpoints import Checkpoint, load_weights
 from afdm_torch.link.source import FrameSource, Simulation
 from afdm_torch.link.transmitter import Transmitter
-from afdm_torch.phy.constellation import Constellation
 from afdm_torch.phy.frame_format import FrameFormat
 
 POINTS_KEY = "frame_format.constellation.coordinates"
@@ -34,10 +33,13 @@ def stored_transmitter(transmitter: Transmitter | None) -> dict[str, Any]:
 
 def restored_transmitter(
     checkpoint: Checkpoint, source: FrameSource, builders: Builders
-) -> Transmitter | None:
-    """New modules with the stored weights, or None if they would send what `source` sends."""
+) -> tuple[FrameFormat, Transmitter | None]:
+    """The receiver's format with the stored weights; and a transmitter, if it sends differently.
+
+    A weight of a constellation or a waveform may act in the receiver alone.
+    """
     if not (stored := checkpoint.transmitter):
-        return None
+        return source.frame_format, None
     frame_format = _frame_format(stored["weights"], checkpoint.link["waveform"], source)
     in_link = source.link.impairments if isinstance(source, Simulation) else ()
     builders = {type(one).__name__: type(one) for one in in_link} | dict(builders)
@@ -48,7 +50,7 @@ def restored_transmitter(
     untrained = frame_format.state_dict(prefix="frame_format.")
     load_weights(transmitter, untrained | stored["weights"], "the transmitter")
     is_the_links = not predistorters and not frame_format.difference(source.frame_format)
-    return None if is_the_links else transmitter.eval()
+    return frame_format.eval(), None if is_the_links else transmitter.eval()
 
 
 def load_transmitter_into(checkpoint: Checkpoint, source: FrameSource) -> None:
@@ -80,6 +82,6 @@ def _frame_format(
         if "." not in name:
             setattr(waveform, name, nn.Parameter(of_waveform[name].clone()))
     if POINTS_KEY in weights:
-        constellation = Constellation(points=nn.Parameter(weights[POINTS_KEY].clone()))
-        constellation.name = ours.constellation.name
+        constellation.coordinates, constellation.axes = nn.Parameter(weights[POINTS_KEY].clone()), 2
+        constellation.bits_per_symbol = len(weights[POINTS_KEY]).bit_length() - 1
     return ours.replace(waveform=waveform, constellation=constellation)

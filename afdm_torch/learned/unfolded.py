@@ -15,8 +15,10 @@ from afdm_torch.link.observation import Knows, Observation
 from afdm_torch.phy.antennas import ANY
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.samples import mean_energy
+from afdm_torch.receivers.estimator import Estimator
 from afdm_torch.receivers.iterative.evidence import Evidence, Guess, Update
-from afdm_torch.receivers.iterative.joint import JointReceiver, mismatch_of
+from afdm_torch.receivers.iterative.joint import JointReceiver, UnknownMixers, mismatch_of
+from afdm_torch.receivers.iterative.parts import Denoiser, Steering, Stopping
 from afdm_torch.receivers.iterative.vamp import DAMPING, ITERATIONS
 from afdm_torch.receivers.suppression.base import Suppressor
 
@@ -47,6 +49,10 @@ class LearnedUnfolded(JointReceiver):
             Untrained, it then equals `VAMP`.
         suppressor: Removes interference ahead of each iteration.
         turbo: The decoder's iterations in each round of turbo equalisation; True means 10.
+        estimator: With pilots, estimates the channel in each iteration.
+        denoiser: Makes the soft decisions.
+        steering: Changes what the receiver itself would do next.
+        stop: Whether a frame leaves the loop once it has converged, or the rule for that.
 
     >>> from afdm_torch import Link
     >>> LearnedUnfolded(Link().frame_format).knowledge()
@@ -63,10 +69,19 @@ class LearnedUnfolded(JointReceiver):
         told: bool = False,
         suppressor: Suppressor | None = None,
         turbo: bool | int = False,
+        estimator: Estimator | None = None,
+        denoiser: Denoiser | None = None,
+        steering: Steering | None = None,
+        stop: Stopping | bool | None = None,
     ) -> None:
-        super().__init__(frame_format, check_integer("layers", layers, 1, 64), suppressor, turbo)
+        hardware, layers = (
+            UnknownMixers(self, check_flag("told", told)),
+            check_integer("layers", layers, 1, 64),
+        )
+        parts = (suppressor, turbo, estimator, denoiser, steering, stop)
+        super().__init__(frame_format, hardware, layers, *parts)
         width = check_integer("width", width, 1, 2048)
-        self.knows = Knows.EVERYTHING if check_flag("told", told) else Knows.CHANNEL
+        self.knows = Knows.EVERYTHING if told else Knows.CHANNEL
         self.start = _network(4, width // 2 + 1, 5)
         self.layers = nn.ModuleList(
             _network(_FEATURES + _MEMORY, width, sum(_OUTPUTS)) for _ in range(self.iterations)
@@ -105,6 +120,10 @@ class LearnedBlind(LearnedUnfolded):
         layers: The rounds of detection and estimation.
         width: Each network's hidden units.
         suppressor: Removes interference ahead of each iteration.
+        estimator: With pilots, estimates the channel in each iteration.
+        denoiser: Makes the soft decisions.
+        steering: Changes what the receiver itself would do next.
+        stop: Whether a frame leaves the loop once it has converged, or the rule for that.
 
     >>> from afdm_torch import Link
     >>> LearnedBlind(Link().frame_format).knowledge()
@@ -119,8 +138,13 @@ class LearnedBlind(LearnedUnfolded):
         layers: int = 5,
         width: int = 64,
         suppressor: Suppressor | None = None,
+        estimator: Estimator | None = None,
+        denoiser: Denoiser | None = None,
+        steering: Steering | None = None,
+        stop: Stopping | bool | None = None,
     ) -> None:
-        super().__init__(frame_format, layers, width, suppressor=suppressor)
+        parts = (suppressor, False, estimator, denoiser, steering, stop)
+        super().__init__(frame_format, layers, width, False, *parts)
 
 
 @fused

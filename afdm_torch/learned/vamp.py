@@ -7,9 +7,14 @@ from torch import Tensor, nn
 
 from afdm_torch.hardware.mixer import IQImbalance
 from afdm_torch.link.observation import Observation
+from afdm_torch.phy.antennas import ANY
 from afdm_torch.phy.frame_format import FrameFormat
+from afdm_torch.receivers.estimator import Estimator
 from afdm_torch.receivers.iterative.joint import mixers
-from afdm_torch.receivers.iterative.vamp import DAMPING, ITERATIONS, VAMP
+from afdm_torch.receivers.iterative.known import VAMP
+from afdm_torch.receivers.iterative.parts import Denoiser, Steering, Stopping
+from afdm_torch.receivers.iterative.vamp import DAMPING, ITERATIONS
+from afdm_torch.receivers.suppression.base import Suppressor
 
 
 class LearnedVAMP(VAMP):
@@ -22,18 +27,35 @@ class LearnedVAMP(VAMP):
         frame_format: The link's `frame_format`.
         iterations: How many. With pilots, each estimates the channel anew.
         damping: The old belief's share in each update, from 0 to 0.99.
+        suppressor: Removes interference ahead of each iteration.
+        turbo: The decoder's iterations in each round of turbo equalisation; True means 10.
+        estimator: With pilots, estimates the channel in each iteration.
+        denoiser: Makes the soft decisions.
+        steering: Changes what the receiver itself would do next.
+        stop: Whether a frame leaves the loop once it has converged, or the rule for that.
 
     >>> from afdm_torch import Link
     >>> sum(weights.numel() for weights in LearnedVAMP(Link().frame_format).parameters())
     6
     """
 
+    most_antennas = ANY
     advantage = "trained on one radio pair"
 
     def __init__(
-        self, frame_format: FrameFormat, iterations: int = ITERATIONS, damping: float = DAMPING
+        self,
+        frame_format: FrameFormat,
+        iterations: int = ITERATIONS,
+        damping: float = DAMPING,
+        suppressor: Suppressor | None = None,
+        turbo: bool | int = False,
+        estimator: Estimator | None = None,
+        denoiser: Denoiser | None = None,
+        steering: Steering | None = None,
+        stop: Stopping | bool | None = None,
     ) -> None:
-        super().__init__(frame_format, iterations, damping, told=False)
+        parts = (suppressor, turbo, estimator, denoiser, steering, stop)
+        super().__init__(frame_format, iterations, damping, False, *parts)
         self.mismatch = nn.Parameter(torch.zeros(4))
         self.log_gain = nn.Parameter(torch.zeros(()))
         self.distortion = nn.Parameter(torch.tensor(0.1))

@@ -166,7 +166,7 @@ class Simulation(FrameSource):
         generator = seeded_generator(seed, "train", None, step, rank)
         low, high = snr_db
         snrs = low + (high - low) * uniform(frames, generator=generator)
-        return self.link.for_training().sample(frames, snrs, generator, hardware=True)
+        return self.link.for_training().sample(frames, snrs, generator, hardware=True, channel=True)
 
     def validation_set(self, seed: int, frames: int, snr_db: list[float]) -> dict[float, Frames]:
         return {
@@ -176,6 +176,7 @@ class Simulation(FrameSource):
                 seeded_generator(seed, "validation", snr),
                 ideal=True,
                 hardware=True,
+                channel=True,
             )
             for snr in snr_db
         }

@@ -53,7 +53,7 @@ class TannerGraph:
         # As ln P(0)/P(1), for which the tanh rule has no signs, and with the words last.
         beliefs = posteriors = -priors.double().T.contiguous()
         messages = [beliefs.new_zeros(()) for _ in layers]
-        is_valid = priors.new_zeros(len(priors), dtype=torch.bool)
+        is_valid = priors.new_zeros(priors.shape[0], dtype=torch.bool)
         for _ in range(iterations):
             for index, layer in enumerate(layers):
                 extrinsic = beliefs[layer] - messages[index]
@@ -63,7 +63,8 @@ class TannerGraph:
                 beliefs = beliefs.index_put((layer,), extrinsic + messages[index])
             posteriors = torch.where(is_valid, posteriors, beliefs)
             is_valid = _checks_hold(layers, posteriors.detach())
-            if not is_transformed() and is_valid.all():  # `vmap` cannot branch on values
+            # Neither a traced graph nor `vmap` can branch on values.
+            if not torch.compiler.is_compiling() and not is_transformed() and is_valid.all():
                 break
         return -posteriors.T.to(priors.dtype), is_valid
 

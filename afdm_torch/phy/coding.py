@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -12,7 +13,6 @@ from torch import Tensor
 from afdm_torch.core.describing import plain, settings_of
 from afdm_torch.core.errors import InputError, check_integer, check_kind, check_number
 from afdm_torch.core.seeding import seeded_generator, uniform
-from afdm_torch.core.tensors import constant
 from afdm_torch.phy.nr_ldpc import LiftedCode
 
 _PROBES, _MOST_ITERATIONS = 16, 1000
@@ -173,7 +173,8 @@ def checked_message_length(code: Code, length: int, bits_per_symbol: int) -> int
     return size
 
 
-@constant
+@functools.lru_cache(maxsize=256)  # An export cannot build a code, so it takes this one too.
+@torch.inference_mode(False)
 def _usable(length: int, message_length: int, bits_per_symbol: int, iterations: int) -> LiftedCode:
     code = LiftedCode(length, message_length, bits_per_symbol)
     # The first message bits are never sent, and too few checks or iterations cannot restore them.

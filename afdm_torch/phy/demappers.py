@@ -106,7 +106,7 @@ class Table:
         return torch.stack(_bit_llrs(self._logits(values, variance)), -1)
 
     def _logits(self, values: Tensor, variance: Tensor) -> Tensor:
-        weights = (-0.5 / variance).expand_as(values)
+        weights = (-0.5 / variance).expand_as(values + variance)
         terms = zip(values.unbind(-1), self._axes(values[..., 0]), weights.unbind(-1), strict=True)
         first, *others = ((value - axis).square() * weight for value, axis, weight in terms)
         return sum(others, first)

@@ -10,7 +10,7 @@ from torch import Tensor
 from afdm_torch.core.accelerators import resident
 from afdm_torch.core.errors import check_kind, under_key
 from afdm_torch.core.rebuilding import Supplied
-from afdm_torch.core.tensors import FullPrecisionModule
+from afdm_torch.core.tensors import FullPrecisionModule, computed_once, shallow_copy
 from afdm_torch.kernels.fusion.decorator import fused
 from afdm_torch.phy.antennas import SINGLE, Antennas, Counts
 from afdm_torch.phy.coding import Code
@@ -65,6 +65,13 @@ class FrameFormat(FullPrecisionModule, Supplied):
         names = ("waveform", "constellation", "pilots", "antennas", "code", "prefix_length")
         return FrameFormat(**{name: getattr(self, name) for name in names} | parts)
 
+    @computed_once
+    def with_axes(self) -> FrameFormat:
+        """The same format, whose symbols are `[..., Tx, N]` even with one antenna at each end."""
+        twin = shallow_copy(self)
+        twin._streams = self.antennas[:1]
+        return twin
+
     def symbols(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
         """Map `[..., bits_per_frame]` bits to a frame, `[..., N]`."""
         return self._fill(self.constellation.map(self._by_stream(bits), dtype))
@@ -115,7 +122,7 @@ class FrameFormat(FullPrecisionModule, Supplied):
         """The waveform, the constellation and any antennas, as plain values."""
         found = {"waveform": self.waveform.describe()} | self.constellation.describe()
         counts = dict(zip(("tx", "rx"), self.antennas, strict=True))
-        return found | {"antennas": counts} if self._streams else found
+        return found | {"antennas": counts} if self.antennas != SINGLE else found
 
     @torch.no_grad()
     def difference(self, other: FrameFormat) -> str | None:

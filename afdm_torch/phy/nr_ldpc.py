@@ -61,7 +61,7 @@ class LiftedCode:
 
     def priors(self, llrs: Tensor) -> Tensor:
         """The LLRs of whole words, from the `[words, n]` that were received."""
-        whole = llrs.new_zeros(len(llrs), self._size)
+        whole = llrs.new_zeros(llrs.shape[0], self._size)
         whole[:, self._fillers] = _FILLER_LLR
         return whole.scatter(1, self.sent.to(llrs.device).expand(llrs.shape), llrs)
 

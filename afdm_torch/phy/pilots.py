@@ -31,15 +31,25 @@ class ChannelStatistics(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class PilotLayout:
-    """The pilots of one frame, with the channel statistics that they were sized for."""
+    """The pilots of one frame, with the channel statistics that they were sized for.
+
+    Args:
+        symbols: The frame with its data zeroed, `[N]`; for several transmit antennas, `[Tx, N]`.
+        data_positions: The indices of the symbols that carry data.
+        tap_powers: The channel's mean power at each delay, `[L + 1]`.
+        max_doppler: Its largest Doppler shift, in subcarrier spacings.
+        energy: Of all of an antenna's pilots together, in data symbols.
+
+    >>> from afdm_torch import Link
+    >>> Link(pilots=Pilots()).frame_format.pilots.is_superimposed
+    False
+    """
 
     symbols: Tensor
-    """The frame with its data zeroed, `[N]`; for several transmit antennas, `[Tx, N]`."""
     data_positions: Tensor
     tap_powers: Tensor
     max_doppler: float
     energy: float
-    """Of all of an antenna's pilots together, in data symbols."""
     is_superimposed: bool = field(init=False)
     """Whether any pilot shares its symbol with data."""
 

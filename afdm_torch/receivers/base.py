@@ -21,8 +21,9 @@ from afdm_torch.link.transmitter import Transmitter
 from afdm_torch.phy.antennas import SINGLE, Counts, in_words
 from afdm_torch.phy.constellation import Gaussian
 from afdm_torch.phy.frame_format import FrameFormat
-from afdm_torch.receivers.antennas import check_antennas
+from afdm_torch.receivers.antennas import check_antennas, with_axes, without_axes
 from afdm_torch.receivers.channel_estimation import ChannelEstimate, ChannelEstimator
+from afdm_torch.receivers.estimator import Estimator, Sounding, check_estimator, estimated
 from afdm_torch.receivers.guards import enter, guard, is_at_work
 
 # Superimposed pilots start from a far worse estimate.
@@ -87,6 +88,7 @@ class Receiver(FullPrecisionModule, Rebuildable):
 
     Args:
         frame_format: The link's `frame_format`.
+        estimator: With pilots, a channel estimator of your own.
 
     >>> from afdm_torch import Link
     >>> class Mine(Receiver):
@@ -110,7 +112,7 @@ class Receiver(FullPrecisionModule, Rebuildable):
         super().__init_subclass__(**keywords)
         guard(cls, _admit)
 
-    def __init__(self, frame_format: FrameFormat) -> None:
+    def __init__(self, frame_format: FrameFormat, estimator: Estimator | None = None) -> None:
         super().__init__()
         if not isinstance(frame_format, FrameFormat):
             raise InputError(
@@ -118,9 +120,10 @@ class Receiver(FullPrecisionModule, Rebuildable):
             )
         check_antennas(self, frame_format.antennas)
         self.frame_format = frame_format
+        self.estimator = check_estimator(estimator, frame_format)
         # These are measured when first used, which torch's compiler could not follow.
         with suppress(InputError, AttributeError):
-            _ = frame_format.waveform.spreads_symbols
+            _ = frame_format.with_axes, frame_format.waveform.spreads_symbols
             _ = frame_format.pilots and self.estimator_for_pilots
 
     def __call__(self, observation: Observation) -> Tensor:
@@ -170,18 +173,20 @@ class Receiver(FullPrecisionModule, Rebuildable):
         if not is_at_work(self):  # called from outside: as `forward` would get it
             return enter(self, _admit, observation, lambda admitted: admitted)
         tx, rx = self.assumed_radios(observation)
-        samples, noise = observation.undo_rx(rx), observation.noise_variance
-        symbols, pilots = None, self.frame_format.pilots
+        frame_format, antennas = self.frame_format.with_axes, self.frame_format.antennas
+        noise, pilots = observation.noise_variance, frame_format.pilots
+        given = with_axes((observation.undo_rx(rx), noise, tx, observation.known_offset), antennas)
         rounds = _SUPERIMPOSED_REFINEMENTS if pilots and pilots.is_superimposed else _REFINEMENTS
-        for remaining in reversed(range(rounds + 1)):
-            channel, error, _ = self.fit_channel(
-                samples, symbols, noise, tx, known_offset=observation.known_offset
-            )
+        symbols = state = None
+        for iteration in range(rounds + 1):
+            sounding = Sounding(frame_format, *given, symbols, iteration, self.fit_channel)
+            estimate, state = estimated(self.estimator, sounding, state)
+            channel, error, _ = without_axes(estimate, antennas)
             acquired = replace(observation, channel=channel, noise_variance=noise + error)
-            if remaining:
+            if iteration < rounds:
                 with torch.no_grad():
                     llrs = self.forward(acquired)
-                symbols = self.frame_format.soft_symbols(llrs)
+                symbols = frame_format.soft_symbols(llrs)
         return acquired
 
     def fit_channel(
@@ -197,8 +202,9 @@ class Receiver(FullPrecisionModule, Rebuildable):
 
     @computed_once
     def estimator_for_pilots(self) -> ChannelEstimator:
-        """The frame format's `ChannelEstimator`."""
-        return ChannelEstimator(self.frame_format)
+        """The frame format's `ChannelEstimator`, or whatever was assigned in its place."""
+        assigned: Any = self._modules.get("estimator_for_pilots")  # where torch keeps a module
+        return ChannelEstimator(self.frame_format) if assigned is None else assigned
 
 
 def declared_part(receiver: Receiver, observation: Observation) -> Observation:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -51,6 +53,16 @@ class ChannelEstimate(NamedTuple):
     taps: Taps
     error: Tensor
     samples: Tensor
+
+
+@dataclass(frozen=True)
+class WholeTransmitter(IQImbalance):
+    """A Tx mixer among other devices, such as an amplifier, which a channel fit must allow for."""
+
+    radiate: Callable[[Gaussian], Tensor]
+    """What leaves the antennas for a belief about the symbols, with a prefix."""
+    leakage: Callable[[Gaussian, Tensor], tuple[Tensor, Tensor]]
+    """The `doubt` and the `noise` for `given_sent`, from that belief and the noise."""
 
 
 class ChannelEstimator:
@@ -116,12 +128,15 @@ class ChannelEstimator:
         """
         has_decisions = symbols is not None
         symbols = symbols or self._format.prior(samples)
-        spill = torch.zeros_like(noise) if tx is None else energy(tx.image).sum(-1, keepdim=True)
-        variance = self._format.data(symbols.variance).mean(-1, keepdim=True)
-        sent = self._stream(symbols.mean, tx)
-        if self._format.antennas != SINGLE:
-            noise = noise.mean(-2, keepdim=True)
-        noise = noise + variance * spill
+        if isinstance(tx, WholeTransmitter):
+            variance, noise = tx.leakage(symbols, noise)
+        else:
+            variance = self._format.data(symbols.variance).mean(-1, keepdim=True)
+            spill = 0 * variance if tx is None else variance * energy(tx.image).sum(-1, True)
+            if self._format.antennas != SINGLE:
+                noise, spill = noise.mean(-2, keepdim=True), spill.mean(-2, keepdim=True)
+            noise = noise + spill
+        sent = radiated(self._format, symbols, tx)
         return self.given_sent(samples, sent, variance, noise, has_decisions, known_offset)
 
     def given_sent(
@@ -163,10 +178,10 @@ class ChannelEstimator:
             streams = sent.unflatten(-1, (antennas[0], -1))
             return echo_posterior(waveform, streams, shapes, samples, weights)
 
-        in_a_row, by_pair = sent, shapes.shape[:2]
-        if antennas != SINGLE:
+        in_a_row, by_pair, has_pairs = sent, shapes.shape[:2], antennas != SINGLE
+        if has_pairs:
             in_a_row, by_pair = sent.flatten(-2)[..., None, :], torch.Size([antennas[0], *by_pair])
-            noise, variance = (one.mean(-2, keepdim=True) for one in (noise, variance))
+            variance = variance.mean(-2, keepdim=True) if antennas[0] > 1 else variance
         weights, entries = _weights(noise, variance, leakage), antennas[0] * shapes.numel()
         coefficients, variances = in_chunks(solve, entries, samples, in_a_row, weights)
         response = _expanded(coefficients.unflatten(-1, by_pair), gains, basis)
@@ -175,15 +190,11 @@ class ChannelEstimator:
             # The fit absorbs this share of each decision's error, which would then confirm itself.
             absorbed = (1 - variances).sum(-1, keepdim=True) / waveform.size
             absorbed = (absorbed * self._format.data_symbols / waveform.size).clamp(0, 0.5)
-            samples = _left_out(samples, response, sent, absorbed, antennas != SINGLE)
-        error = error if antennas == SINGLE else error.mean(-2, keepdim=True)
+            samples = _left_out(samples, response, sent, absorbed, has_pairs)
+        if has_pairs:  # Antennas that share their weights have the same error.
+            error = error[..., : weights.shape[-2], :]
         taps = taps_class(antennas).from_response(response, waveform)
         return ChannelEstimate(taps, error, samples)
-
-    def _stream(self, symbols: Tensor, tx: IQImbalance | None) -> Tensor:
-        waveform, memory = self._format.waveform, 0 if tx is None else tx.memory
-        stream = waveform.add_prefix(waveform.modulate(symbols), len(self._shapes) - 1 + memory)
-        return stream if tx is None else tx(stream)
 
     def _measure_leakage(self) -> Tensor:
         """The mean power that unit data put on each demodulated symbol, `[N]`."""
@@ -196,9 +207,20 @@ class ChannelEstimator:
         total, shapes = torch.zeros(size, dtype=precision), cast(self._shapes, precision).to(device)
         for _ in range(_LEAKAGE_PROBES):
             data = is_data * phasor(2 * math.pi * uniform(size, generator=generator).double())
-            columns = echoes(self._stream(cast(data, precision).to(device), None), shapes)
+            probe = Gaussian(cast(data, precision).to(device), total)
+            columns = echoes(radiated(self._format, probe, None), shapes)
             total += energy(self._format.waveform.demodulate(columns)).sum(0).cpu()
         return total / _LEAKAGE_PROBES
+
+
+def radiated(frame_format: FrameFormat, symbols: Gaussian, tx: IQImbalance | None) -> Tensor:
+    """What leaves the antennas for the mean of `symbols`, with a prefix that covers the taps."""
+    if isinstance(tx, WholeTransmitter):
+        return tx.radiate(symbols)
+    assert frame_format.pilots is not None
+    waveform, prefix = frame_format.waveform, len(frame_format.pilots.tap_powers) - 1
+    stream = waveform.add_prefix(waveform.modulate(symbols.mean), prefix + (tx.memory if tx else 0))
+    return stream if tx is None else tx(stream)
 
 
 @fused

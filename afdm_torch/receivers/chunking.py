@@ -11,7 +11,6 @@ from torch import Tensor
 from afdm_torch.channels.taps import Taps
 from afdm_torch.core.accelerators import frames_per_chunk
 from afdm_torch.core.tensors import map_tensors, tensors_in
-from afdm_torch.link.observation import Observation
 
 _ENTRIES_PER_CHUNK = 2**19
 _LANES = 16  # The CPU's kernels take this many frames at once.
@@ -41,14 +40,13 @@ def in_chunks(
     return map_tensors(lambda first: next(joined).reshape(*batch, *first.shape[1:]), results[0])
 
 
-def flattened(value: Any, batch: torch.Size) -> Any:
-    """Give every tensor in a nest one dimension for the whole `batch`, ahead of its own."""
-    if isinstance(value, tuple):
-        return tuple(flattened(item, batch) for item in value)
-    if isinstance(value, Observation):
-        return Observation(**{name: flattened(item, batch) for name, item in vars(value).items()})
-    kept = 2 if isinstance(value, Taps) else 1
-    return map_tensors(
-        lambda part: part.expand(*batch, *part.shape[-kept:]).reshape(-1, *part.shape[-kept:]),
-        value,
-    )
+def flattened(value: Result, batch: torch.Size, axes: int = 1) -> Result:
+    """Give every tensor in a nest one dimension for the whole `batch`, ahead of its own `axes`."""
+
+    def flat(part: Any, kept: int = axes) -> Any:
+        if isinstance(part, Taps):
+            return map_tensors(lambda taps: flat(taps, 2 * axes), part)
+        own = (1, *part.shape)[-kept:]
+        return part.expand(*batch, *own).reshape(-1, *own)
+
+    return map_tensors(flat, value, (Tensor, Taps))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from afdm_torch.channels.taps import AnyTaps, Taps
+from afdm_torch.channels.taps import AnyTaps, Taps, has_antennas
 from afdm_torch.hardware.mixer import IQImbalance
 from afdm_torch.kernels.fusion.decorator import fused
 from afdm_torch.phy.constellation import Gaussian
@@ -22,11 +22,19 @@ _MIN_GAIN, _MIN_ERROR = 1e-6, 1e-14
 
 @dataclass(frozen=True)
 class Equalised:
-    """A biased MMSE estimate in the time domain."""
+    """A biased MMSE estimate in the time domain.
+
+    Args:
+        samples: The estimate, `[..., N]`.
+        error: Its mean squared error over the prior's variance, for the frame or for each symbol.
+
+    >>> shrunk = Equalised(torch.tensor([0.9 + 0j]), error=torch.tensor([0.1]))
+    >>> shrunk.samples / (1 - shrunk.error)
+    tensor([1.+0.j])
+    """
 
     samples: Tensor
     error: Tensor
-    """The mean squared error over the prior's variance, for the frame or for each symbol."""
 
 
 def equalise(
@@ -103,7 +111,8 @@ def without_pilots(frame_format: FrameFormat, taps: AnyTaps, samples: Tensor) ->
     """Subtract what the pilots put into the samples."""
     if frame_format.pilots is None:
         return samples
-    return samples - taps(frame_format.waveform.modulate(frame_format.pilots.symbols_like(samples)))
+    pilots = frame_format.waveform.modulate(frame_format.pilots.symbols_like(samples))
+    return samples - taps(torch.atleast_2d(pilots) if has_antennas(taps) else pilots)
 
 
 def behind(channel: Taps, tx: IQImbalance | None, waveform: Waveform) -> Taps:

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from afdm_torch.core.errors import InputError, check_integer
 from afdm_torch.phy.coding import Code
-from afdm_torch.phy.constellation import Gaussian
 from afdm_torch.phy.frame_format import FrameFormat
 
 _DECODER_ITERATIONS = 10
@@ -18,14 +17,20 @@ _DECODER_ITERATIONS = 10
 
 @dataclass(frozen=True)
 class Decoded:
-    """What the decoder has made of each frame so far."""
+    """What the decoder in a receiver's loop has made of each frame so far.
+
+    Args:
+        posterior: The LLRs of the code bits, from which the soft symbols follow.
+        llrs: The receiver's answer: the posterior of a valid word, and else the detector's LLRs.
+        is_valid: Whether the word's checks hold, `[..., 1]`.
+
+    >>> Decoded(torch.ones(1, 4), torch.ones(1, 4), torch.tensor([[True]])).is_valid.all()
+    tensor(True)
+    """
 
     posterior: Tensor
-    """The LLRs of the code bits, from which the soft symbols follow."""
     llrs: Tensor
-    """The receiver's answer: the posterior of a valid word, and else the detector's own LLRs."""
     is_valid: Tensor
-    """`[..., 1]`."""
 
 
 def decode(
@@ -39,15 +44,6 @@ def decode(
     found = frame_format.code.soft_decode(llrs.detach(), bits_per_symbol, iterations)
     posterior, is_valid = found.llrs.to(llrs) + (llrs - llrs.detach()), found.is_valid[..., None]
     return Decoded(posterior, torch.where(is_valid, posterior, llrs), is_valid)
-
-
-def soft_decisions(
-    frame_format: FrameFormat, estimate: Gaussian, decoded: Decoded | None
-) -> Gaussian:
-    """The posterior of each symbol: the decoder's, if it is in the loop."""
-    if decoded is None:
-        return frame_format.denoise(estimate)
-    return frame_format.soft_symbols(decoded.posterior)
 
 
 def check_turbo(turbo: Any, frame_format: FrameFormat) -> int:

@@ -20,14 +20,20 @@ _LOADING = 1e-6
 def solve_shifted(gram: Tensor, shift: Tensor, side: Tensor) -> Tensor:
     """Solve (gram + diag shift)·x = side, for a real Gram matrix and a positive shift."""
     given = (gram, shift, side)
-    is_batch = side.ndim == 2 and len(side) >= FEWEST_FRAMES
+    is_batch = side.ndim == 2 and may_fuse(given) and len(side) >= FEWEST_FRAMES
     is_plain = gram.shape[:-1] == shift.shape == side.shape and not gram.requires_grad
-    if is_batch and is_plain and {x.dtype for x in given} == {torch.float32} and may_fuse(given):
+    if is_batch and is_plain and {x.dtype for x in given} == {torch.float32}:
         with falling_back("numba"):
             from afdm_torch.solvers.cpu import ShiftedSolve
 
             return ShiftedSolve.apply(*given)
     return torch.linalg.solve_ex(gram + torch.diag_embed(shift), side).result
+
+
+@fused
+def explained_power(gram: Tensor, gradient: Tensor, step: Tensor) -> Tensor:
+    """What a Gauss–Newton step takes off the residual's power: 2·gᵀΔ − ΔᵀGΔ, `[..., 1]`."""
+    return (step * (2 * gradient - (gram * step[..., None, :]).sum(-1))).sum(-1, keepdim=True)
 
 
 def posterior(columns: Tensor, target: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

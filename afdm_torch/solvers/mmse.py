@@ -129,7 +129,8 @@ class _System:
         self.image = None if channel.image is None else self.flat(channel.image, 2 * axes)
         if mixer is not None:
             both = torch.cat(torch.broadcast_tensors(mixer.direct, mixer.image), -1)
-            self.image = self.flat(both, 1).to(self.direct.dtype)
+            self.image = self.flat(both, axes).flatten(1).to(self.direct.dtype)
+            self.direct = self.direct.flatten(1, -2)  # One pair of antennas needs no axes.
 
     @property
     def uses_kernel(self) -> bool:

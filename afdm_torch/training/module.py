@@ -203,6 +203,19 @@ class ReceiverModule(LightningModule):
         if getattr(batch, "seed", None) is not None:
             torch.manual_seed(batch.seed)
 
+    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
+        gradients = {
+            name: one.grad for name, one in self.named_parameters() if one.grad is not None
+        }
+        is_scaled = getattr(self.trainer.precision_plugin, "scaler", None)  # It skips such steps.
+        if not is_scaled and not nn.utils.get_total_norm(gradients.values(), math.inf).isfinite():
+            name = next(name for name, one in gradients.items() if not one.isfinite().all())
+            raise InputError(
+                f"training stopped at step {self.global_step}: the loss is finite, but the "
+                f"gradient of {name} is NaN or infinite. Any earlier checkpoints are kept. Look "
+                "for a root, a logarithm or a division at 0; trainer.detect_anomaly=true names it"
+            )
+
     def on_validation_epoch_start(self) -> None:
         self._check_weights()
         with under_key("waveform"):

@@ -28,9 +28,9 @@ from afdm_torch.link.observation import Frames
 from afdm_torch.link.source import Simulation
 from afdm_torch.phy.constellation import Constellation
 from afdm_torch.phy.samples import energy
+from afdm_torch.receivers.antennas import spread
 from afdm_torch.receivers.base import Detection, Receiver
 from afdm_torch.receivers.iterative.joint import mismatch_of
-from afdm_torch.receivers.iterative.slots import Slots
 from afdm_torch.receivers.linear.mmse import MMSE
 from afdm_torch.training.data import Batch, FramesDataModule
 from afdm_torch.training.validation import baseline_points
@@ -235,7 +235,7 @@ def _log_imbalance(
 def _parameters(tx: IQImbalance, rx: IQImbalance) -> Tensor:
     """α and θ in degrees at both ends, from a mismatch of α and −θ/2; a row for each antenna."""
     if tx.direct.ndim == 3:
-        tx = Slots((tx.direct.shape[1], rx.direct.shape[1])).spread(tx)
+        tx = spread(tx, rx.direct.shape[1])
         tx, rx = map_tensors(lambda part: part.flatten(0, 1), (tx, rx))
     return mismatch_of(tx, rx).cpu() * torch.tensor([1, math.degrees(-2)] * 2)
 

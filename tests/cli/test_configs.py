@@ -23,7 +23,7 @@ from afdm_torch.learned.checkpoints import read_checkpoint
 from afdm_torch.learned.models import MODELS, shipped_checkpoints
 from afdm_torch.link.source import Simulation
 from afdm_torch.phy.constellation import BITS_PER_SYMBOL
-from afdm_torch.receivers.front_end.loop import FrontEndReceiver
+from afdm_torch.receivers.front_end.hardware import FrontEndReceiver
 from afdm_torch.training import Recipe
 from tests.oracles import frames_of
 

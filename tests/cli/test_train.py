@@ -109,7 +109,7 @@ def test_training_on_a_realistic_link(command):
     link += " impairments=[rapp,cfo,phase_noise,dc_offset]"
     command(f"afdm-train {QUICK} {link} output_dir=out")
     trained = read_checkpoint(Path("out/best.ckpt"))
-    assert trained.arguments == {"memory": 2}
+    assert trained.arguments == {"memory": 2, "estimator": None}
     assert trained.weights["filters"].abs().min() > 0
 
 

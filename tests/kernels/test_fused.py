@@ -272,3 +272,22 @@ def test_lerp_keeps_a_small_end_and_abs_is_flat_at_0():
     start, zeros = torch.ones(FRAMES, 16), torch.zeros(FRAMES, 16, requires_grad=True)
     assert torch.equal(fused(torch.lerp)(start, 1e-12 * start, start), 1e-12 * start)
     assert not torch.autograd.grad(fused(torch.abs)(zeros).sum(), zeros)[0].any()
+
+
+def test_shapes_that_the_function_refuses_are_refused():
+    @fused
+    def halves(values):  # The tracer would take this for a broadcast.
+        return values.expand_as(values[..., :1]) * 2
+
+    with pytest.raises(RuntimeError, match="expanded size"):
+        halves(signal(FRAMES, 32))
+
+
+def test_a_kernel_that_differs_from_its_function_is_not_used():
+    @fused
+    def doubled(values):
+        return values * (2 if isinstance(values, torch.Tensor) else 3)
+
+    values = signal(FRAMES, 32)
+    with pytest.warns(RuntimeWarning, match="kernel of .*doubled gives other results"):
+        assert torch.equal(doubled(values), 2 * values)

@@ -14,10 +14,13 @@ sys.path.append(str(EXAMPLES))
 from my_channel import TwoRays  # noqa: E402
 from my_code import Hamming as Hamming  # noqa: E402
 from my_compensator import Compensated  # noqa: E402
+from my_denoiser import Doubting as Doubting  # noqa: E402
 from my_detector import Turbo  # noqa: E402
 from my_device import Droop  # noqa: E402
+from my_estimator import TapGate as TapGate  # noqa: E402
 from my_impairment import Impulses  # noqa: E402
 from my_predistorter import Cubic  # noqa: E402
+from my_steering import Pacer as Pacer  # noqa: E402
 from my_suppressor import Gate  # noqa: E402
 from my_waveform import Hadamard  # noqa: E402
 

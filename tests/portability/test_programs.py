@@ -27,8 +27,8 @@ def _untraced(monkeypatch):
     monkeypatch.setattr(logging.getLogger("torch.__trace"), "propagate", True)
 
 
-def real_inputs(observation):
-    observation = observation.restricted_to(a.Knows.EVERYTHING)
+def real_inputs(observation, knows=a.Knows.EVERYTHING):
+    observation = observation.restricted_to(knows)
     return [torch.view_as_real(x) if x.is_complex() else x for x in tensors_in(observation)]
 
 
@@ -87,6 +87,22 @@ def test_an_onnx_model_gives_the_same_llrs(tmp_path):
         ["llrs"], {k: x.numpy() for k, x in zip(names, real_inputs(observation), strict=True)}
     )
     torch.testing.assert_close(torch.from_numpy(llrs), receiver(observation), rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("build", "settings"),
+    [
+        (lambda f: a.LearnedFrontEnd(f, 1, 4, ["amplifier", "filters"], stop=False), {}),
+        (lambda f: a.VAMP(f, 1, turbo=1, stop=False), {"code": a.LDPC()}),
+    ],
+)
+@torch.no_grad()
+def test_with_stopping_off_a_preset_exports(tmp_path, build, settings):
+    link = a.Link(a.AFDM(32), **settings)
+    receiver, observation = moved(build(link.frame_format)), frames_of(link, 3, 12).observation
+    program = torch.export.load(a.export_receiver(receiver, link, tmp_path / "a.pt2")).module()
+    found = program(*real_inputs(observation, receiver.knows))
+    torch.testing.assert_close(found, receiver(observation), rtol=2e-3, atol=2e-3)
 
 
 def test_what_cannot_be_exported_is_refused(tmp_path):

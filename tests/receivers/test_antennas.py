@@ -11,7 +11,7 @@ from tests.parts.families import RECEIVERS, WAVEFORMS
 from tests.solvers.test_antennas import blocks
 
 ANY = {"mmse", "wl_mmse_rx", "wl_mmse", "cascade", "circularity", "vamp", "blind_em"}
-ANY |= {"learned_blind", "learned_unfolded"}
+ANY |= {"learned_blind", "learned_unfolded", "learned_vamp"}
 ONE_STREAM = {"front_end_em", "front_end_genie", "learned_front_end", "gated"}
 ONE_STREAM |= {"robust_em", "robust_genie", "learned_robust"}
 

@@ -156,12 +156,12 @@ def test_sweeps_undo_a_mixer_with_filters():
     )
 
 
-def test_untrained_the_learned_receiver_equals_the_classical_one(monkeypatch):
-    monkeypatch.setattr("afdm_torch.receivers.front_end.classical._WITH_LIKE_IMAGES", {})
+def test_untrained_the_learned_receiver_equals_the_classical_one():
     link = cheap(a.AFDM(64))
     seen = frames_of(link, 8, 24).observation
-    learned = a.LearnedFrontEnd(link.frame_format).eval()
-    torch.testing.assert_close(learned(seen), a.FrontEndEM(link.frame_format)(seen))
+    classical = a.FrontEndEM(link.frame_format)
+    learned = a.LearnedFrontEnd(link.frame_format, offsets=classical.offsets).eval()
+    torch.testing.assert_close(learned(seen), classical(seen))
 
 
 @pytest.mark.parametrize("name", ["front_end_em", "learned_front_end"])

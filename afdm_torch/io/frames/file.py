@@ -267,6 +267,12 @@ class FrameFile(FrameSource):
     def _frames(self, indices: Tensor) -> Frames:
         return self._contents.frames(indices, self.frame_format, self._device)
 
+    def _labelled(self, indices: Tensor) -> Frames:
+        """With the true channel for a loss, if the file states one without an error."""
+        frames = self._frames(indices)
+        is_true = frames.observation.channel_error is None
+        return replace(frames, channel=frames.observation.channel if is_true else None)
+
     def filter_memory(self) -> int:
         """The longest memory of the mixers that the file states."""
         return max(
@@ -301,13 +307,13 @@ class FrameFile(FrameSource):
         self.check_split()
         generator = seeded_generator(seed, "train", None, step, rank)
         drawn = torch.randint(len(self._training), (frames,), generator=generator)
-        return self._frames(self._training[drawn])
+        return self._labelled(self._training[drawn])
 
     def validation_set(self, seed: int, frames: int, snr_db: list[float]) -> dict[float, Frames]:
         self.check_split()
         self._trained_on = True
         groups = self._by_snr(self._held_out)
-        return {snr: self._frames(indices[:frames]) for snr, indices in groups.items()}
+        return {snr: self._labelled(indices[:frames]) for snr, indices in groups.items()}
 
     def calibration_batch(self, seed: int) -> Frames:
         self._need_bits()

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import functools
+import math
 import os
 import statistics
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -33,7 +35,7 @@ _is_on = os.environ.get("AFDM_TORCH_FUSION") != "0"
 
 
 class _Threshold(threading.local):
-    frames = FEWEST_FRAMES
+    frames: float = FEWEST_FRAMES
 
 
 _threshold = _Threshold()
@@ -43,7 +45,8 @@ def fused(function: Callable[P, T]) -> Callable[P, T]:
     """For a function of signals `[frames, ..., N]` that treats each frame on its own.
 
     Arguments and results are tensors and plain values, in any nest of tuples and dataclasses. It
-    must depend on nothing else: it is traced once for each set of shapes and plain values.
+    must depend on nothing else: it is traced once for each set of shapes and plain values, and
+    that freezes the module's constants. Each kernel is checked against the function when compiled.
     """
     return _fused(function, has_samples=True)
 
@@ -64,10 +67,14 @@ def plain_torch() -> Iterator[None]:
         _is_on = before
 
 
-@contextmanager
-def any_batch() -> Iterator[None]:
+def any_batch() -> AbstractContextManager[None]:
     """Fuse the smallest batches too, for a while and in this thread: receivers run many times."""
-    before, _threshold.frames = _threshold.frames, FEWEST_IN_A_RECEIVER
+    return _at_least(FEWEST_IN_A_RECEIVER)
+
+
+@contextmanager
+def _at_least(frames: float) -> Iterator[None]:
+    before, _threshold.frames = _threshold.frames, frames
     try:
         yield
     finally:
@@ -113,7 +120,7 @@ def _kernel_for(
 
 @functools.lru_cache(maxsize=4096)
 def _for_batch(
-    call: _Call, layouts: tuple[tuple[torch.Size, torch.dtype, bool], ...], fewest: int
+    call: _Call, layouts: tuple[tuple[torch.Size, torch.dtype, bool], ...], fewest: float
 ) -> tuple[Formula, Any, int] | None:
     # A wrong guess costs speed only: no formula is accepted that mixes what it took for frames.
     frames = statistics.mode([x[0] for x, _, _ in layouts if len(x) > 1 and x[0] != 1] or [1])
@@ -143,11 +150,22 @@ def _traced(call: _Call, kinds: tuple[Kind, ...]) -> tuple[Formula, Any] | None:
         return found
 
     try:
-        return Formula(flat, kinds, has_samples), nests[0]
-    except (Unfusable, AttributeError, TypeError, ValueError, IndexError) as error:
+        formula = Formula(flat, kinds, has_samples)
+        results = nests[0]
+        with _at_least(math.inf):
+            if formula.agrees_with_function():
+                return formula, results
+    except (Unfusable, AttributeError, TypeError, ValueError, IndexError, RuntimeError) as error:
         # If the arguments are at fault, torch says so in its own words.
         log.debug("%s stays in plain torch: %r", function.__qualname__, error)
         return None
+    warnings.warn(
+        f"the kernel of {function.__qualname__} gives other results than the function; plain "
+        "torch takes over, which is slower",
+        RuntimeWarning,
+        stacklevel=1,
+    )
+    return None
 
 
 def _take_apart(value: Any, tensors: list[Any], leaves: tuple[type, ...]) -> Any:

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from afdm_torch.core.accelerators import without_autocast
 from afdm_torch.kernels.fallback import failed, suits_backward_kernel
 from afdm_torch.kernels.fusion.graph import Node, Unfusable, gradients, varies_with
 from afdm_torch.kernels.fusion.layout import (
@@ -33,6 +34,8 @@ _Choice = tuple[bool, ...]
 _DTYPES = (torch.float32, torch.complex64, torch.uint8, torch.bool)
 # Beyond this, compiling takes longer than it saves.
 _MOST_NODES = 12_000
+# A prime that is no other size, so that frames cannot broadcast against anything else.
+_CHECKED_FRAMES, _TOLERANCE = 7, 1e-3
 compiling = threading.RLock()
 if hasattr(os, "register_at_fork"):  # A child must not inherit a compilation halfway.
     os.register_at_fork(
@@ -72,6 +75,17 @@ class Formula:
         self._sources = [set(inputs_among(nodes_of([x], varies_with))) for x in self._results]
         self._forward = Launcher(inputs, self._results)
         self._backward: dict[tuple[_Choice, _Choice], tuple[Launcher | None, list[int]]] = {}
+
+    def agrees_with_function(self) -> bool:
+        """Whether the kernel gives the function's results, on a few frames of made-up numbers.
+
+        Shapes that the function refuses raise its error, although the tracer may have taken them.
+        """
+        generator = torch.Generator().manual_seed(0)
+        with torch.inference_mode(False), torch.no_grad(), without_autocast():
+            tensors = [_made_up(kind, generator) for kind in self._kinds]
+            expected = self._function(tensors)
+            return all(map(_is_close, self(tensors, _CHECKED_FRAMES), expected))
 
     def __call__(self, tensors: Sequence[Tensor], frames: int) -> list[Tensor]:
         read = [tensors[index] for index in self._read]
@@ -181,6 +195,25 @@ class _Differentiable(torch.autograd.Function):
             with suppress(Unfusable):
                 return None, None, *ctx.formula.differentiate(*given)
         return None, None, *ctx.formula.differentiate_plainly(*given)
+
+
+def _made_up(kind: Kind, generator: torch.Generator) -> Tensor:
+    """Values from 0.25 to 0.75, which suit a variance, a share and a mixer; or bits."""
+    has_frames, sizes, dtype = kind
+    shape = (*[_CHECKED_FRAMES] * has_frames, *sizes, 2)
+    parts = 0.25 + torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu") / 2
+    if dtype.is_complex:
+        return torch.view_as_complex(parts)
+    return parts[..., 0] if dtype.is_floating_point else parts[..., 0].round().to(dtype)
+
+
+def _is_close(found: Tensor, expected: Tensor) -> bool:
+    """In most frames, since made-up numbers can make one of them ill-conditioned."""
+    if found.shape != expected.shape or found.dtype != expected.dtype:
+        return False
+    found, expected = (one.reshape(_CHECKED_FRAMES, -1).nan_to_num() for one in (found, expected))
+    errors, sizes = ((found - expected).abs().sum(-1), expected.abs().sum(-1))
+    return bool((errors <= _TOLERANCE * (sizes + _TOLERANCE)).float().mean() > 0.5)
 
 
 def _marked(kind: Kind, shortest: float) -> tuple[Any, ...]:

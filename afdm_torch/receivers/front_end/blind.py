@@ -3,62 +3,52 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from afdm_torch.channels.taps import Taps, convolve
+from afdm_torch.channels.taps import convolve
 from afdm_torch.core.accelerators import numbers
 from afdm_torch.core.errors import InputError
+from afdm_torch.core.rebuilding import resolve_argument
 from afdm_torch.core.tensors import cast, slice_frames
 from afdm_torch.hardware.device import Device
 from afdm_torch.hardware.impairment import Stage
-from afdm_torch.kernels.fusion.decorator import fused
 from afdm_torch.link.checks import checked_observation
 from afdm_torch.link.observation import Frames, Observation
 from afdm_torch.phy.antennas import SINGLE
 from afdm_torch.phy.constellation import Gaussian
 from afdm_torch.phy.frame_format import FrameFormat
-from afdm_torch.phy.samples import blend, energy, mean_energy, robust_power, scale
+from afdm_torch.phy.samples import energy, mean_energy, robust_power, scale
+from afdm_torch.receivers.antennas import without_axes
 from afdm_torch.receivers.base import Detection, declared_part
 from afdm_torch.receivers.chunking import flattened
 from afdm_torch.receivers.front_end.calibration import fitted_prior
 from afdm_torch.receivers.front_end.chain import Chain
-from afdm_torch.receivers.front_end.controls import Controls
 from afdm_torch.receivers.front_end.devices import SHIPPED_UNKNOWNS, FrontEndModel
-from afdm_torch.receivers.front_end.loop import FrontEndReceiver, Iteration, State, stream_of
-from afdm_torch.receivers.iterative.vamp import LinearStep
+from afdm_torch.receivers.front_end.gauss_newton import FrontEndFit, newton_step, residuals
+from afdm_torch.receivers.front_end.hardware import FrontEndReceiver, stream_of, whole_transmitter
+from afdm_torch.receivers.front_end.knobs import Knobs, knob_changes
+from afdm_torch.receivers.front_end.offsets import Offsets, checked_offsets, likeness
+from afdm_torch.receivers.front_end.records import FrontEndIteration, FrontEndState
+from afdm_torch.receivers.front_end.schedules import lowest_tuned_snr_db, scheduled
 from afdm_torch.receivers.suppression.base import Suppressor, weighted
-from afdm_torch.solvers.least_squares import solve_shifted
+from afdm_torch.solvers.least_squares import explained_power
 
 CALIBRATED = "calibrated on these radios"
 _LARGEST_VALUE, _LIMITER = 12.0, 6.0
 _CALIBRATION_FRAMES, _CALIBRATION_STEPS = 1024, 4
 
 
-@dataclass(frozen=True, kw_only=True)
-class Fit:
-    """One Gauss–Newton step, and what it says of the frame."""
-
-    step: Tensor
-    strength: Tensor
-    """The power that a unit of each unknown puts into the samples."""
-    residual: Tensor
-    """The power of the soft decisions' residual, before the step."""
-    remaining: Tensor
-    """And after it."""
-    unexplained: Tensor
-    """The power that the linear step leaves."""
-    gram: Tensor
-    """The mean products of the sensitivities, whose diagonal is `strength`."""
-
-
 class BlindFrontEnd(FrontEndReceiver):
     """Estimates the hardware of each frame as it detects. A subclass steers."""
 
+    _usual_suppressor: type[Suppressor] | None = None
+    _usual_offsets = ""
+    schedule: Tensor
     membership: Tensor
     _steering: Tensor
     _stages: Tensor
@@ -68,14 +58,19 @@ class BlindFrontEnd(FrontEndReceiver):
     def __init__(
         self,
         frame_format: FrameFormat,
-        iterations: int,
         without: Sequence[str],
         devices: Sequence[Device],
+        offsets: Offsets | None,
+        iterations: int,
         suppressor: Suppressor | None,
-        turbo: bool | int,
-        key: str = "iterations",
+        *parts: Any,
     ) -> None:
-        super().__init__(frame_format, iterations, suppressor, turbo, key)
+        if suppressor is None and self._usual_suppressor is not None:
+            suppressor = self._usual_suppressor()
+        super().__init__(frame_format, iterations, suppressor, *parts)
+        self.offsets = resolve_argument(
+            self, "offsets", checked_offsets(offsets, self._usual_offsets)
+        )
         self._model = FrontEndModel(frame_format.size, without, devices)
         self.without, self.count = self._model.without, self._model.prior_size
         membership = self._model.membership()
@@ -89,18 +84,26 @@ class BlindFrontEnd(FrontEndReceiver):
         self.register_load_state_dict_pre_hook(_add_own_devices)
 
     def steer(
-        self, iteration: int, state: State, seen: Iteration | None, fit: Fit | None
+        self,
+        iteration: int,
+        state: FrontEndState,
+        seen: FrontEndIteration | None,
+        fit: FrontEndFit | None,
     ) -> tuple[Tensor, Tensor]:
         """The controls' settings after an iteration, or at −1 for the start; and a memory."""
-        raise NotImplementedError
+        settings = scheduled(self.schedule, iteration, seen, state.thermal)
+        for condition, table in self.offsets.items():
+            if table and (weight := self._weight_of(condition, state, seen, fit)) is not False:
+                settings = settings + weight * knob_changes(table, settings)
+        return settings, state.memory
 
     def tx_memory(self, observation: Observation) -> int:
         return self._model.tx_memory()
 
-    def chain(self, state: State) -> Chain:
+    def chain(self, state: FrontEndState) -> Chain:
         return self._model.chain(state.values)
 
-    def start(self, state: State) -> State:
+    def start(self, state: FrontEndState) -> FrontEndState:
         stream = stream_of(state.observation)
         if self.suppressor is not None:  # A few impulses would pass for an image, or for DC.
             powers = energy(stream).clamp_min(1e-30)
@@ -108,14 +111,16 @@ class BlindFrontEnd(FrontEndReceiver):
         values = self._model.first_guess(*self._prior(state), stream, self._is_proper)
         state = replace(state, values=values, step=torch.zeros_like(values))
         settings, memory = self.steer(-1, state, None, None)
-        controls = Controls.of(state.limited(settings))
+        controls = Knobs.of(state.limited(settings))
         noise = state.thermal * controls["thermal"] + state.power * controls["first_noise"]
         return replace(state, controls=controls, memory=memory, noise=noise)
 
-    def update(self, iteration: int, state: State, seen: Iteration) -> tuple[State, Tensor]:
+    def update(
+        self, iteration: int, state: FrontEndState, seen: FrontEndIteration
+    ) -> tuple[FrontEndState, Tensor]:
         fit = self._fit(state, seen)
         settings, memory = self.steer(iteration, state, seen, fit)
-        controls = Controls.of(state.limited(settings))
+        controls = Knobs.of(state.limited(settings))
         momentum = self._for_each(controls, "momentum").clamp_max(1.5)
         step = fit.step * self._for_each(controls, "step") + state.step * momentum
         values = (state.values + step).clamp(-_LARGEST_VALUE, _LARGEST_VALUE)
@@ -151,7 +156,7 @@ class BlindFrontEnd(FrontEndReceiver):
         observation = declared_part(self, checked_observation(frames.observation))
         given = flattened((observation, frames.bits), frames.bits.shape[:-1])
         observation, bits = cast(slice_frames(given, 0, _CALIBRATION_FRAMES), torch.float64)
-        waveform = self.frame_format.waveform
+        waveform, prefix = self.frame_format.waveform, self.prefix_length(observation)
         noise, size = observation.noise_variance, waveform.size
         known = Gaussian(self.frame_format.symbols(bits, torch.complex128), 0 * noise)
         values = noise.new_zeros(len(noise), len(self._model.places))
@@ -159,13 +164,13 @@ class BlindFrontEnd(FrontEndReceiver):
         for _ in range(_CALIBRATION_STEPS):
             chain = self._model.chain(values)
             samples = chain.undo(stream_of(observation), size)
-            radiated = chain.radiate(waveform, known, self.prefix_length(observation))
-            channel = (
-                observation.channel
-                or self.estimator_for_pilots.given_sent(
-                    samples, radiated.mean, known.variance, noise, False, observation.known_offset
-                ).taps
-            )
+            radiated, channel = chain.radiate(waveform, known, prefix), observation.channel
+            if channel is None:
+                tx = whole_transmitter(
+                    chain, waveform, prefix, self.branches, *[0 * noise[:, None]] * 2
+                )
+                sounded = (samples, known, noise, without_axes(tx, SINGLE))
+                channel = self.fit_channel(*sounded, known_offset=observation.known_offset).taps
             response = channel.response(waveform)
             arrived = convolve(response, radiated.mean)
             jacobian = chain.sensitivities(self._model.devices, radiated, response, arrived)
@@ -178,98 +183,82 @@ class BlindFrontEnd(FrontEndReceiver):
         self.prior[:, self._model.places] = torch.stack([mean, spread.log()]).to(self.prior)
         self.needs_calibration, self.advantage = False, CALIBRATED
 
-    def _for_each(self, controls: Controls, knob: str) -> Tensor:
+    def _weight_of(
+        self,
+        condition: str,
+        state: FrontEndState,
+        seen: FrontEndIteration | None,
+        fit: FrontEndFit | None,
+    ) -> Tensor | bool:
+        """How far a condition of the offsets holds."""
+        match condition:
+            case "decoder":
+                return self.turbo > 0
+            case "antennas":
+                return self.branches.count > 1
+            case "alike_images":
+                return fit is not None and likeness(fit, self.membership)
+            case "unsure":
+                return seen is None or seen.absorbed
+        lowest_snr = 10 ** (lowest_tuned_snr_db(self.frame_format) / 10)
+        return (state.thermal * lowest_snr).log().clamp_min(0)
+
+    def _for_each(self, controls: Knobs, knob: str) -> Tensor:
         """A knob of the groups, for each unknown."""
         return controls.by_group(knob) @ self._steering.to(controls.values)
 
-    def _prior(self, state: State) -> tuple[Tensor, Tensor]:
+    def _prior(self, state: FrontEndState) -> tuple[Tensor, Tensor]:
         both = (
             self.prior[:, numbers(tuple(self._model.places), self._stages)]
             .to(state.thermal)
             .flatten()
         )
-        mean, log_spread = state.limited(both.expand(len(state.thermal), -1)).chunk(2, -1)
+        mean, log_spread = state.limited(both.expand(state.thermal.shape[0], -1)).chunk(2, -1)
         return mean, log_spread.exp()
 
-    def _fit(self, state: State, detected: Iteration) -> Fit:
-        waveform, controls = self.frame_format.waveform, state.controls
-        variance = detected.decided.variance
-        radiated = detected.chain.radiate(
-            waveform, detected.decided, self.prefix_length(state.observation)
-        )
-        knobs = controls["linear_residual"], controls["gain_bias"] * variance
-        response, weights = detected.response, detected.weights
+    def _fit(self, state: FrontEndState, seen: FrontEndIteration) -> FrontEndFit:
+        """The step of `gauss_newton.py`."""
+        waveform, knobs, branches = self.frame_format.waveform, state.controls, self.branches
+        symbol_variance, response, weights = seen.decided.variance, seen.response, seen.weights
+        radiated = seen.chain.radiate(waveform, seen.decided, self.prefix_length(state.observation))
         rows = response if weights is None else weighted(response, weights[:, None])
-        arrived, signals, power, unexplained = _residuals(
-            detected.samples, rows, radiated.mean, detected.taps, detected.step, *knobs
+        biases = knobs["linear_residual"], knobs["gain_bias"] * symbol_variance
+        predicted, errors, power, unexplained = residuals(
+            seen.samples, rows, radiated.mean, seen.taps, seen.step, *biases
         )
         with torch.no_grad():
-            arrived = arrived if weights is None else convolve(response, radiated.mean)
-            jacobian = detected.chain.sensitivities(
-                self._model.devices, radiated, response, arrived
-            )
+            predicted = predicted if weights is None else convolve(response, radiated.mean)
+            jacobian = seen.chain.sensitivities(self._model.devices, radiated, response, predicted)
             jacobian = jacobian if weights is None else jacobian.weighted(weights)
-        gram, size = jacobian.gram(), waveform.size
-        gradient, plain = jacobian.project(signals).unbind(-2)
-        mean, spread = self._prior(state)
+        gram, (gradient, plain_gradient) = jacobian.gram(), jacobian.project(errors).unbind(-2)
+        mean, deviation = self._prior(state)
         noise = (
-            controls["fit_noise"] * state.noise
-            + controls["fit_decisions"] * variance * detected.power
+            knobs["fit_noise"] * state.noise + knobs["fit_decisions"] * symbol_variance * seen.power
         )
-        pull = noise / (2 * size) * self._for_each(controls, "precision") / spread.square()
-        strength = gram.diagonal(0, -2, -1)
-        # Decisions follow a share of any change, so the likelihood is flatter than the residual:
-        # the Hessian is the Gram matrix times `flatter` from both sides, plus the prior's pull.
-        shift, side = pull + 1e-4 * strength, gradient - pull * (state.values - mean)
+        prior_precision = (
+            noise / (2 * waveform.size) * self._for_each(knobs, "precision") / deviation.square()
+        )
 
-        def solved(absorbed: Tensor) -> Tensor:
-            kept = 1 - controls.share("absorption") * absorbed
-            flatter = (kept / self._for_each(controls, "boost")).sqrt()
-            return solve_shifted(gram, shift / flatter.square(), side / flatter) / flatter
+        def step_for(onsager: Tensor) -> Tensor:
+            observed = (1 - knobs.share("absorption") * onsager) / self._for_each(knobs, "boost")
+            return newton_step(gram, gradient, prior_precision, state.values - mean, observed)
 
-        step = solved(detected.absorbed)
-        if (branches := self.branches).count > 1:
-            # They follow in full only what changes alike in all branches, ahead of the Rx mixers.
-            own = solved(detected.absorbed * branches.share(detected.power))
-            common = branches.pooled(step - own, detected.power)
-            step = own + common * (self._stages <= Stage.BEFORE_RX_MIXER)
-        explained = (step * (2 * plain - _times(gram, step))).sum(-1, keepdim=True)
-        return Fit(
+        step = step_for(seen.absorbed)
+        if branches.count > 1:
+            # Decisions follow in full only what changes alike in all branches, ahead of the mixers.
+            own = step_for(seen.absorbed * branches.share(seen.power))
+            step = own + branches.pooled(step - own, seen.power) * (
+                self._stages <= Stage.BEFORE_RX_MIXER
+            )
+        remaining = (power - explained_power(gram, plain_gradient, step)).clamp_min(0.01 * power)
+        return FrontEndFit(
             step=step,
-            strength=strength,
+            strength=gram.diagonal(0, -2, -1),
             residual=power,
-            remaining=(power - explained).clamp_min(0.01 * power),
+            remaining=remaining,
             unexplained=unexplained,
             gram=gram,
         )
-
-
-@fused
-def _residuals(
-    samples: Tensor,
-    response: Tensor,
-    radiated: Tensor,
-    taps: Taps,
-    step: LinearStep,
-    linear_share: Tensor,
-    gain_bias: Tensor,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """What arrives of the decisions; the fit's target and the plain residual; and two powers."""
-    arrived = convolve(response, radiated)
-    residual = samples - arrived
-    # What MMSE leaves is the residual weighted by what each direction of the channel is worth.
-    unexplained = step.residual - taps(step.correction.samples)
-    error = step.correction.error.mean(-1, keepdim=True)
-    weighted = scale(unexplained, error.detach().clamp_min(0.05).reciprocal())
-    # Unsure decisions lean towards the noise, which would pass for gain.
-    target = blend(residual, weighted, linear_share.clamp_max(3)) - scale(arrived, gain_bias)
-    signals = torch.stack([target, residual], -2)
-    return arrived, signals, mean_energy(residual), mean_energy(unexplained) / error
-
-
-@fused
-def _times(matrix: Tensor, vector: Tensor) -> Tensor:
-    return (matrix * vector[..., None, :]).sum(-1)
 
 
 def _add_own_devices(

@@ -27,10 +27,18 @@ Filter = tuple[tuple[Tensor, ...], tuple[Tensor, ...]]
 
 @dataclass(frozen=True)
 class Radiated:
-    """A belief about the symbols, followed through the transmitter."""
+    """A belief about the symbols, followed through the transmitter.
+
+    Args:
+        entering: The mean stream ahead of each piece.
+        fits: Each piece's linearisation around that.
+
+    >>> one = torch.ones(1, 1)
+    >>> Radiated((one,), (Linearisation(Gaussian(2 * one, one), (2 * one,), (0 * one,)),)).mean
+    tensor([[2.]])
+    """
 
     entering: tuple[Tensor, ...]
-    """The mean stream ahead of each piece."""
     fits: tuple[Linearisation, ...]
 
     @property
@@ -56,7 +64,15 @@ class Radiated:
 
 @dataclass(frozen=True)
 class Chain:
-    """A front end: the pieces of each end, in the order that the signal meets them."""
+    """A front end: the pieces of each end, in the order that the signal meets them.
+
+    Args:
+        tx: Those ahead of the channel.
+        rx: Those behind it.
+
+    >>> Chain(tx=[], rx=[]).undo(torch.arange(4), size=3)  # which only drops the prefix
+    tensor([1, 2, 3])
+    """
 
     tx: Sequence[Piece]
     rx: Sequence[Piece]
@@ -87,7 +103,7 @@ class Chain:
     @torch.no_grad()
     def axes(self, stream: Tensor, size: int) -> Tensor:
         """What a unit of the stream's I and of its Q becomes in `undo`, `[frames, 2, N]`."""
-        axes = numbers(((1,), (1j,)), stream).expand(len(stream), 2, size)
+        axes = numbers(((1,), (1j,)), stream).expand(stream.shape[0], 2, size)
         for piece in reversed(self.rx):
             axes, stream = piece.refer_to_input(axes, stream[..., -size:]), piece.undo(stream)
         return axes

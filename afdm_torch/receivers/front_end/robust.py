@@ -2,18 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
-from afdm_torch.hardware.device import Device
 from afdm_torch.link.observation import Knows, Observation
 from afdm_torch.phy.antennas import ONE_STREAM
-from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.receivers.base import Detection
-from afdm_torch.receivers.front_end.classical import ITERATIONS, FrontEndEM, FrontEndGenie
-from afdm_torch.receivers.front_end.loop import stream_of
-from afdm_torch.receivers.front_end.schedules import tuned_schedule
-from afdm_torch.receivers.suppression.base import Suppressor
+from afdm_torch.receivers.front_end.classical import FrontEndEM, FrontEndGenie
+from afdm_torch.receivers.front_end.hardware import stream_of
 from afdm_torch.receivers.suppression.sparse import SparseSuppressor
 
 
@@ -22,31 +17,26 @@ class RobustEM(FrontEndEM):
 
     Args:
         frame_format: The link's `frame_format`.
-        iterations: The most for a frame; one that settles stops sooner.
+        iterations: The most for a frame; one that converges stops sooner.
         without: Pieces to take as ideal, as for `FrontEndEM`.
         calibrated: Whether it first learns one pair of radios from frames whose bits are known.
         devices: Further hardware to estimate.
         suppressor: By default `SparseSuppressor()`.
         turbo: The decoder's iterations in each round of turbo equalisation; True means 10.
+        estimator: With pilots, estimates the channel in each iteration.
+        denoiser: Makes the soft decisions.
+        steering: Changes what the receiver itself would do next.
+        stop: Whether a frame leaves the loop once it has converged, or the rule for that.
+        gradient_limit: In training, bounds each frame's gradient, as for `IterativeReceiver`.
+        offsets: Changes to the knobs by condition, such as `{"decoder": {"damping": 0.7}}`. Each
+            table replaces the tuned one for its condition.
 
     >>> from afdm_torch import Link
     >>> RobustEM(Link().frame_format).suppressor
     SparseSuppressor()
     """
 
-    def __init__(
-        self,
-        frame_format: FrameFormat,
-        iterations: int = ITERATIONS,
-        without: Sequence[str] = (),
-        calibrated: bool = False,
-        devices: Sequence[Device] = (),
-        suppressor: Suppressor | None = None,
-        turbo: bool | int = False,
-    ) -> None:
-        suppressor = SparseSuppressor() if suppressor is None else suppressor
-        super().__init__(frame_format, iterations, without, calibrated, devices, suppressor, turbo)
-        self.schedule = tuned_schedule("robust", frame_format)
+    _usual_schedule, _usual_suppressor = "robust", SparseSuppressor
 
 
 class RobustGenie(FrontEndGenie):
@@ -54,9 +44,14 @@ class RobustGenie(FrontEndGenie):
 
     Args:
         frame_format: The link's `frame_format`.
-        iterations: The most for a frame; one that settles stops sooner.
+        iterations: The most for a frame; one that converges stops sooner.
         suppressor: Removes interference ahead of each iteration.
         turbo: The decoder's iterations in each round of turbo equalisation; True means 10.
+        estimator: With pilots, estimates the channel in each iteration.
+        denoiser: Makes the soft decisions.
+        steering: Changes what the receiver itself would do next.
+        stop: Whether a frame leaves the loop once it has converged, or the rule for that.
+        gradient_limit: In training, bounds each frame's gradient, as for `IterativeReceiver`.
 
     >>> Knows.INTERFERENCE in RobustGenie.knows
     True

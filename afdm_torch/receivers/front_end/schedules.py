@@ -11,8 +11,8 @@ from torch import Tensor
 
 from afdm_torch.core.accelerators import resident
 from afdm_torch.phy.frame_format import FrameFormat
-from afdm_torch.receivers.front_end.controls import NAMES, knob_changes
-from afdm_torch.receivers.front_end.loop import Iteration
+from afdm_torch.receivers.front_end.knobs import NAMES
+from afdm_torch.receivers.front_end.records import FrontEndIteration
 
 SCHEDULES = Path(__file__).with_name("schedules.json")
 """Written by `scripts/tune_front_end.py`."""
@@ -31,23 +31,19 @@ def tuned_schedule(kind: str, frame_format: FrameFormat) -> Tensor:
     return torch.tensor(rows, dtype=torch.float32).mT.contiguous()
 
 
-def scheduled(schedule: Tensor, iteration: int, detected: Iteration | None, like: Tensor) -> Tensor:
+def scheduled(
+    schedule: Tensor, iteration: int, detected: FrontEndIteration | None, like: Tensor
+) -> Tensor:
     """The settings after an iteration, for frames `like`, `[frames, 1]`.
 
     Each has a steady value, a part that fades with the iterations, and a part that grows with the
-    share of an error that the soft decisions absorb.
+    Onsager coefficient.
     """
-    steady, fading, absorbing = resident(schedule, like.device, like.dtype)
-    absorbed = torch.ones_like(like) if detected is None else detected.absorbed
-    return steady + fading * _DECAY ** (iteration + 1) + absorbing * absorbed
+    steady, fading, unsure = resident(schedule, like.device, like.dtype)
+    onsager = torch.ones_like(like) if detected is None else detected.absorbed
+    return steady + fading * _DECAY ** (iteration + 1) + unsure * onsager
 
 
 def lowest_tuned_snr_db(frame_format: FrameFormat) -> float:
     """Where QAM's squared distance is 20 times the noise: 10 dB for QPSK, and 17 for 16-QAM."""
     return 10 * math.log10(20 * (2**frame_format.constellation.bits_per_symbol - 1) / 6)
-
-
-def firmer_priors(frame_format: FrameFormat, noise: Tensor) -> Tensor:
-    """Added to the settings below that SNR, where the unknowns would fit wrong decisions."""
-    shortfall = (noise * 10 ** (lowest_tuned_snr_db(frame_format) / 10)).log().clamp_min(0)
-    return 2 * shortfall * knob_changes({"precision": 1.0}, noise)

@@ -12,11 +12,12 @@ from afdm_torch.kernels.fusion.decorator import fused
 from afdm_torch.link.observation import Observation
 from afdm_torch.phy.antennas import ANY
 from afdm_torch.phy.frame_format import FrameFormat
+from afdm_torch.receivers.estimator import Estimator
 from afdm_torch.receivers.iterative.evidence import Evidence, Guess, Update
-from afdm_torch.receivers.iterative.joint import JointReceiver
+from afdm_torch.receivers.iterative.joint import JointReceiver, UnknownMixers
+from afdm_torch.receivers.iterative.parts import Denoiser, Steering, Stopping
 from afdm_torch.receivers.iterative.vamp import ITERATIONS
 from afdm_torch.receivers.suppression.base import Suppressor
-from afdm_torch.solvers.least_squares import solve_definite
 
 # Over the channel's power. It keeps the step definite where the residual vanishes.
 _MIN_LOADING = 1e-3
@@ -65,6 +66,10 @@ class BlindEM(JointReceiver):
         iterations: The rounds of detection and estimation.
         suppressor: Removes interference ahead of each iteration.
         turbo: The decoder's iterations in each round of turbo equalisation; True means 10.
+        estimator: With pilots, estimates the channel in each iteration.
+        denoiser: Makes the soft decisions.
+        steering: Changes what the receiver itself would do next.
+        stop: Whether a frame leaves the loop once it has converged, or the rule for that.
 
     >>> from afdm_torch import Link, seeded_generator
     >>> observation = Link().sample(1, snr_db=45, generator=seeded_generator(0)).observation
@@ -82,8 +87,13 @@ class BlindEM(JointReceiver):
         iterations: int = ITERATIONS,
         suppressor: Suppressor | None = None,
         turbo: bool | int = False,
+        estimator: Estimator | None = None,
+        denoiser: Denoiser | None = None,
+        steering: Steering | None = None,
+        stop: Stopping | bool | None = None,
     ) -> None:
-        super().__init__(frame_format, iterations, suppressor, turbo)
+        parts = (suppressor, turbo, estimator, denoiser, steering, stop)
+        super().__init__(frame_format, UnknownMixers(self), iterations, *parts)
         self.eval()
 
     def first_guess(self, observation: Observation, channel_power: Tensor) -> Guess:
@@ -103,8 +113,9 @@ class BlindEM(JointReceiver):
 def _update(tuning: Tuning, evidence: Evidence) -> Update:
     guess, thermal = evidence.guess, evidence.thermal_noise
     step, residual = _levenberg_marquardt(tuning, evidence)
-    variance = evidence.posterior.variance.mean(-1, keepdim=True)
-    step = step * (tuning.relaxation + tuning.variance_relaxation * variance.sqrt())
+    # Sure decisions have a variance of 0, where the root has no gradient.
+    symbol_variance = evidence.posterior.variance.mean(-1, keepdim=True).clamp_min(1e-12)
+    step = step * (tuning.relaxation + tuning.variance_relaxation * symbol_variance.sqrt())
     tx, rx = evidence.whitened_scores().split(2, -1)
     scores = torch.cat([tuning.tx_score_share * tx, tuning.rx_score_share * rx], -1)
     # Once the prior is sure, the scores only repeat the step, and the sum would overshoot.
@@ -124,11 +135,8 @@ def _levenberg_marquardt(tuning: Tuning, evidence: Evidence) -> tuple[Tensor, Te
     On a steady, real channel both ends' images coincide. Their difference then changes only the
     gain, to second order, and an unloaded step runs off along it to fit shrunken soft decisions.
     """
-    guess, fit = evidence.guess, evidence.fit
-    gram, gradient, residual = fit[..., :4, :4], fit[..., :4, 4], fit[..., 4, 4:]
-    noise = guess.noise / (2 * evidence.samples.shape[-1])
-    pull = torch.cat([noise / tuning.alpha_spread**2, noise / tuning.phase_spread**2] * 2, -1)
+    noise = evidence.guess.noise / (2 * evidence.samples.shape[-1])
+    precisions = [noise / tuning.alpha_spread**2, noise / tuning.phase_spread**2]
+    residual = evidence.fit[..., 4, 4:]
     loading = tuning.residual_loading * residual + _MIN_LOADING * evidence.channel_power
-    step = solve_definite(gram + torch.diag_embed(pull + loading), gradient - pull * guess.mismatch)
-    explained = 2 * gradient - (gram * step[..., None, :]).sum(-1)
-    return step, (residual - (step * explained).sum(-1, keepdim=True)).clamp_min(0)
+    return evidence.newton_step(torch.cat(precisions * 2, -1), loading)

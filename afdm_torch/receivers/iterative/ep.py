@@ -18,6 +18,7 @@ from afdm_torch.receivers.base import Detection, Receiver, channel_of
 from afdm_torch.receivers.chunking import in_chunks
 from afdm_torch.receivers.dense import check_dense_size, normal_equations, responses
 from afdm_torch.receivers.equalisation import behind, mix_powers, noise_floor, without_pilots
+from afdm_torch.receivers.estimator import Estimator
 from afdm_torch.receivers.iterative.vamp import prior_floor
 from afdm_torch.receivers.linear.detectors import Detector
 from afdm_torch.receivers.turbo import check_turbo, decode
@@ -35,6 +36,7 @@ class EP(Receiver):
         damping: The old belief's share in each update, from 0 to 0.99.
         told: Whether it is given the imbalance. If not, it takes the radios to be ideal.
         turbo: The decoder's iterations in each round of turbo equalisation; True means 10.
+        estimator: With pilots, a channel estimator of your own.
 
     >>> from afdm_torch import Link, seeded_generator
     >>> link = Link()
@@ -52,8 +54,9 @@ class EP(Receiver):
         damping: float = 0.2,
         told: bool = True,
         turbo: bool | int = False,
+        estimator: Estimator | None = None,
     ) -> None:
-        super().__init__(frame_format)
+        super().__init__(frame_format, estimator)
         check_dense_size(frame_format.size)
         self.iterations = check_integer("iterations", iterations, 1, 1000)
         self.damping = check_number("damping", damping, 0, 0.99)

@@ -18,58 +18,91 @@ from afdm_torch.kernels.fusion.decorator import fused
 from afdm_torch.phy.constellation import Gaussian
 from afdm_torch.phy.samples import correlation, scale
 from afdm_torch.phy.waveform import Waveform
-from afdm_torch.receivers.iterative.vamp import LinearStep, misfit
-from afdm_torch.solvers.least_squares import solve_definite
+from afdm_torch.receivers.iterative.vamp import LinearStep
+from afdm_torch.solvers.least_squares import explained_power, solve_definite
 
 
 @dataclass(frozen=True)
 class Guess:
-    """What the receiver currently takes the radios to be."""
+    """What a receiver that estimates both mixers currently takes them to be.
+
+    Args:
+        mismatch: α and −θ/2 at the Tx, then at the Rx, `[..., 4]`.
+        noise: The thermal noise plus what the error in `mismatch` adds, `[..., 1]`.
+        memory: Whatever the rule wants back in the next iteration.
+
+    >>> Guess(torch.zeros(8, 4), noise=torch.full((8, 1), 0.1)).memory is None
+    True
+    """
 
     mismatch: Tensor
     noise: Tensor
-    """The thermal noise plus what the error in `mismatch` adds, `[..., 1]`."""
     memory: Tensor | None = None
 
 
 @dataclass(frozen=True)
 class Update:
-    """The next guess, and how far to trust this iteration."""
+    """The next guess of both mixers, and how far to trust this iteration.
+
+    Args:
+        guess: For the next iteration.
+        damping: The old prior's share in the next one.
+        estimate_scale: Multiplies the variance that the linear step reports.
+        prior_scale: Multiplies the variance of the next prior.
+
+    >>> Update(Guess(torch.zeros(8, 4), torch.ones(8, 1)), damping=0.2).prior_scale
+    1.0
+    """
 
     guess: Guess
     damping: float | Tensor
     estimate_scale: float | Tensor = 1.0
-    """Multiplies the variance that the linear step reports."""
     prior_scale: float | Tensor = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Evidence:
-    """One iteration's results, and the frame averages that say how the guess is off."""
+    """One iteration's results, and the frame averages that say how the guess of the mixers is off.
+
+    With several antennas, each receive antenna is shown as a link of its own, `[..., Rx, ·]`.
+
+    Args:
+        waveform: The link's.
+        guess: What the iteration took the mixers to be.
+        samples: With the guessed Rx mixer undone.
+        thermal_noise: Its variance.
+        channel_error: The power of the channel estimate's error.
+        channel_power: The channel's power gain.
+        channel: As known or estimated, with a suppressor's weights.
+        tx: The guessed Tx mixer.
+        taps: The channel behind it.
+        prior: What the linear step started from.
+        step: Its result.
+        posterior: The constellation's soft decisions.
+        misfit: The estimate's distance from the constellation over its claimed variance.
+        decided: The soft decisions as samples.
+        weighted_gap: The estimate less the decisions as samples, if each symbol has its own
+            variance.
+
+    >>> def residual_power(evidence: Evidence) -> Tensor:
+    ...     return evidence.fit[..., 4, 4:]
+    """
 
     waveform: Waveform
     guess: Guess
     samples: Tensor
-    """With the guessed Rx mixer undone."""
     thermal_noise: Tensor
     channel_error: Tensor
     channel_power: Tensor
     channel: Taps
     tx: IQImbalance
     taps: AnyTaps
-    """The channel behind the guessed Tx mixer."""
     prior: Gaussian
     step: LinearStep
     posterior: Gaussian
+    misfit: Tensor
     decided: Tensor
-    """The soft decisions as samples."""
     weighted_gap: Tensor | None
-    """The estimate less the decisions as samples, if its symbols need weights of their own."""
-
-    @computed_once
-    def misfit(self) -> Tensor:
-        """See `vamp.misfit`."""
-        return misfit(self.step, self.posterior)
 
     @computed_once
     def fit(self) -> Tensor:
@@ -86,12 +119,15 @@ class Evidence:
 
         `spreads` are the four standard deviations of a zero-mean Gaussian prior.
         """
-        pull = self.guess.noise / (2 * self.samples.shape[-1] * spreads.square())
-        gradient = self.fit[..., :4, 4]
-        hessian = self.fit[..., :4, :4] + torch.diag_embed(pull + 1e-4 * self.channel_power)
-        step = solve_definite(hessian, gradient - pull * self.guess.mismatch)
-        explained = 2 * gradient - (self.fit[..., :4, :4] * step[..., None, :]).sum(-1)
-        return step, (self.fit[..., 4, 4:] - (step * explained).sum(-1, keepdim=True)).clamp_min(0)
+        prior_precision = self.guess.noise / (2 * self.samples.shape[-1] * spreads.square())
+        return self.newton_step(prior_precision, 1e-4 * self.channel_power)
+
+    def newton_step(self, prior_precision: Tensor, loading: Tensor) -> tuple[Tensor, Tensor]:
+        """`gauss_newton`, with the prior's precision in units of `fit`, and Levenberg's λ."""
+        gram, gradient, residual = self.fit[..., :4, :4], self.fit[..., :4, 4], self.fit[..., 4, 4:]
+        hessian = gram + torch.diag_embed(prior_precision + loading)
+        step = solve_definite(hessian, gradient - prior_precision * self.guess.mismatch)
+        return step, (residual - explained_power(gram, gradient, step)).clamp_min(0)
 
     def whitened_scores(self) -> Tensor:
         """The likelihood's slopes in the mismatch, `[..., 4]`, with the data integrated out.

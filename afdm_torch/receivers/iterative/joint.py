@@ -1,4 +1,4 @@
-"""The loop that estimates both imbalances while it detects, whatever rule steers it."""
+"""The loop with both imbalances unknown, whatever rule estimates them."""
 
 from __future__ import annotations
 
@@ -7,55 +7,29 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from afdm_torch.channels.taps import AnyTaps, MixedTaps
 from afdm_torch.core.accelerators import numbers
-from afdm_torch.core.errors import check_integer
+from afdm_torch.core.tensors import map_tensors
 from afdm_torch.hardware.mixer import IQImbalance
-from afdm_torch.kernels.fusion.decorator import fused
-from afdm_torch.link.observation import Observation
+from afdm_torch.kernels.fusion.decorator import fused, fused_by_frame
+from afdm_torch.link.observation import Knows, Observation
 from afdm_torch.phy.antennas import SINGLE
-from afdm_torch.phy.constellation import Gaussian
-from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.samples import scale
-from afdm_torch.phy.waveform import Waveform
-from afdm_torch.receivers.base import Detection, Receiver
-from afdm_torch.receivers.channel_estimation import ChannelEstimate
+from afdm_torch.receivers.antennas import pooled, spread, with_axes, without_axes
+from afdm_torch.receivers.base import Detection
 from afdm_torch.receivers.equalisation import noise_floor
 from afdm_torch.receivers.iterative.evidence import Evidence, Guess, Update
-from afdm_torch.receivers.iterative.slots import Slots
-from afdm_torch.receivers.iterative.vamp import LinearStep, linear_step, misfit, next_prior
-from afdm_torch.receivers.suppression.base import (
-    Cleaning,
-    Suppressor,
-    check_suppressor,
-    predicted,
-    weighted,
-    weighted_rows,
-)
-from afdm_torch.receivers.turbo import check_turbo, decode, soft_decisions
+from afdm_torch.receivers.iterative.hardware import PresetModel
+from afdm_torch.receivers.iterative.loop import IterativeReceiver
+from afdm_torch.receivers.iterative.slots import by_slot
+from afdm_torch.receivers.iterative.state import Controls, LoopState, Progress
 
 _MISMATCH_LIMITS = (0.8, 0.4, 0.8, 0.4)
 
 
-class JointReceiver(Receiver):
+class JointReceiver(IterativeReceiver):
     """VAMP with a guess of the radios, which a subclass starts and updates."""
 
-    feeds_back_decisions = True
-
-    def __init__(
-        self,
-        frame_format: FrameFormat,
-        iterations: int,
-        suppressor: Suppressor | None = None,
-        turbo: bool | int = False,
-    ) -> None:
-        super().__init__(frame_format)
-        self.suppressor = check_suppressor(suppressor, frame_format)
-        self.iterations = check_integer("iterations", iterations, 1, 1000)
-        self.turbo = check_turbo(turbo, frame_format)
-
-    def acquire_channel(self, observation: Observation) -> Observation:
-        return observation
+    knows = Knows.CHANNEL
 
     def first_guess(self, observation: Observation, channel_power: Tensor) -> Guess:
         """Where the loop starts."""
@@ -65,79 +39,56 @@ class JointReceiver(Receiver):
         """What an iteration makes of its evidence."""
         raise NotImplementedError
 
-    def receive(self, observation: Observation) -> Detection:
-        frame_format, waveform = self.frame_format, self.frame_format.waveform
-        slots = Slots(frame_format.antennas)
-        channel, thermal = observation.channel, slots.spread(observation.noise_variance)
-        error, power = torch.zeros_like(thermal), torch.ones_like(thermal)
+
+class UnknownMixers(PresetModel[JointReceiver]):
+    """Four unknowns for each receive antenna, as in `evidence.py`.
+
+    With `told`, the mixers stay the known ones, filters included, and the rule sets only the noise
+    and how far an iteration is trusted.
+    """
+
+    def __init__(self, rule: JointReceiver, told: bool = False) -> None:
+        super().__init__(rule)
+        self._told = told
+
+    def start(self, state: LoopState) -> LoopState:
+        antennas, channel, power = state.frame_format.antennas, state.channel, state.channel_power
+        thermal = spread(state.thermal, antennas[1])
         if channel is not None:
             thermal = noise_floor(thermal, channel)
-            power = slots.power(channel).clamp_min(1e-6 * thermal)
-        floored = replace(observation, noise_variance=thermal, tx=slots.spread(observation.tx))
-        guess = slots.agreed(self.first_guess(floored, power))
-        guess, tx, rx, samples = _adopted(guess, observation.samples)
-        tx, prior, posterior = slots.streams(tx), frame_format.prior(observation.samples), None
-        layers, cleaning, decoded = [], Cleaning(), None
-
-        def fit_channel(samples: Tensor) -> ChannelEstimate:
-            offset = observation.known_offset
-            return self.fit_channel(samples, posterior, guess.noise, tx, known_offset=offset)
-
-        for iteration in range(self.iterations):
-            if self.suppressor is not None:
-                known = MixedTaps.of(channel or fit_channel(samples).taps, tx, waveform)
-                prediction = predicted(floored, rx, known, waveform, posterior or prior, iteration)
-                cleaning = cleaning.renewed(self.suppressor, prediction)
-            if observation.channel is None:
-                channel, error, samples = cleaning.fitted(fit_channel, samples)
-                power = slots.power(channel).clamp_min(1e-6 * thermal)
-            else:
-                samples = cleaning.corrected(samples)
-            assert channel is not None
-            noise = slots.mean(guess.noise + error)
-            weights = cleaning.weights(noise)
-            rows, samples = weighted_rows(channel, weights), weighted(samples, weights)
-            taps = MixedTaps.of(rows, tx, waveform, power)
-            step = linear_step(waveform, taps, samples, noise, prior)
-            posterior = frame_format.denoise(step.estimate)
-            evidence = Evidence(
-                waveform=waveform,
-                guess=guess,
-                samples=samples,
-                thermal_noise=thermal,
-                channel_error=error,
-                channel_power=power,
-                channel=rows,
-                tx=tx,
-                taps=taps,
-                prior=prior,
-                step=step,
-                posterior=posterior,
-                decided=waveform.modulate(posterior.mean),
-                weighted_gap=_weighted_gap(waveform, step, posterior),
-            )
-            update = slots.by_stream(self.update(iteration, slots.shown(evidence)))
-            step, guess, tx, rx, samples = _updated(step, posterior, update, observation.samples)
-            tx, last = slots.streams(tx), iteration == self.iterations - 1
-            if last or self.training:
-                layers.append((step.estimate, tx, rx))
-            if self.turbo:
-                decoded = decode(
-                    frame_format, self.turbo, frame_format.llrs(step.estimate), decoded
-                )
-            if self.feeds_back_decisions and not last:
-                posterior = soft_decisions(frame_format, step.estimate, decoded)
-                prior = _fed_back(prior, step, posterior, update, noise, taps)
-        llrs = _llrs_of(frame_format, [estimate for estimate, *_ in layers])
-        llrs = llrs if decoded is None else (*llrs[:-1], decoded.llrs)
-        detections = [
-            Detection(soft, estimate.mean, tx, rx)
-            for soft, (estimate, tx, rx) in zip(llrs, layers, strict=True)
-        ]
-        found = channel if observation.channel is None else None
+            power = power.clamp_min(1e-6 * thermal)
+        seen = replace(state.observation, noise_variance=thermal, tx=spread(state.tx, antennas[1]))
+        guess = with_axes(self.rule.first_guess(*without_axes((seen, power), antennas)), antennas)
+        controls = Controls(guess.mismatch.expand(*power.shape[:2], -1), guess.noise)
         return replace(
-            detections[-1], earlier=tuple(detections[:-1]), channel=found, removed=cleaning.removed
+            state, thermal=thermal, channel_power=power, controls=controls, hardware=guess
         )
+
+    def undo(self, state: LoopState) -> LoopState:
+        if self._told:
+            return super().undo(state)
+        controls, streams = state.controls, state.frame_format.antennas[0]
+        mismatch, tx, rx, samples = _undone(controls.unknowns, streams, state.observation.samples)
+        controls = replace(controls, unknowns=mismatch)
+        return replace(state, controls=controls, tx=tx, rx=rx, samples=samples)
+
+    def fit(self, progress: Progress) -> LoopState:
+        state, antennas = progress.state, progress.state.frame_format.antennas
+        evidence = _evidence(progress) if antennas == SINGLE else by_slot(_evidence(progress))
+        if self.rule.update.__module__.startswith("afdm_torch."):  # Ours take any axes.
+            update = self.rule.update(state.iteration, evidence)
+        else:
+            evidence = without_axes(evidence, antennas)
+            update = with_axes(self.rule.update(state.iteration, evidence), antennas)
+        trust = pooled((update.damping, update.estimate_scale, update.prior_scale), antennas[0])
+        controls = Controls(update.guess.mismatch, update.guess.noise, *trust)
+        return replace(state, controls=controls, hardware=update.guess, residual=progress.misfit)
+
+    def report(self, first: LoopState, unknowns: Tensor, detection: Detection) -> Detection:
+        if self._told:
+            return replace(detection, tx=first.tx, rx=first.rx)
+        _, tx, rx = _adopted(unknowns, first.frame_format.antennas[0])
+        return replace(detection, tx=tx, rx=rx)
 
 
 def mixers(mismatch: Tensor) -> tuple[IQImbalance, IQImbalance]:
@@ -153,51 +104,53 @@ def mismatch_of(tx: IQImbalance, rx: IQImbalance) -> Tensor:
     return torch.cat([part for alpha, theta in ends for part in (alpha, -theta / 2)], -1)
 
 
-def _weighted_gap(waveform: Waveform, step: LinearStep, posterior: Gaussian) -> Tensor | None:
-    estimate = step.estimate
-    if estimate.variance.shape[-1] == 1:
-        return None
-    weights = step.frame_variance / estimate.variance
-    return waveform.modulate(scale(estimate.mean - posterior.mean, weights))
+def _evidence(progress: Progress) -> Evidence:
+    state, model, step, posterior = (
+        progress.state,
+        progress.model,
+        progress.step,
+        progress.posterior,
+    )
+    assert state.tx is not None
+    waveform, channel, tx = state.frame_format.waveform, model.details, state.tx.narrowband()
+    samples, decided, gap = model.samples, waveform.modulate(posterior.mean), None
+    if state.tx.memory:  # The evidence is of a narrowband mixer, so the filters' echoes go.
+        samples = samples - model.taps(decided) + channel.taps(tx(decided))
+    if step.estimate.variance.shape[-1] > 1:
+        weights = step.frame_variance / step.estimate.variance
+        gap = waveform.modulate(scale(step.estimate.mean - posterior.mean, weights))
+    return Evidence(
+        waveform=waveform,
+        guess=Guess(state.controls.unknowns, state.controls.noise, state.hardware.memory),
+        samples=samples,
+        thermal_noise=state.thermal,
+        channel_error=channel.error,
+        channel_power=state.channel_power,
+        channel=channel.taps,
+        tx=tx,
+        taps=model.taps,
+        prior=state.prior,
+        step=step,
+        posterior=posterior,
+        misfit=progress.misfit,
+        decided=decided,
+        weighted_gap=gap,
+    )
 
 
-def _llrs_of(frame_format: FrameFormat, estimates: list[Gaussian]) -> tuple[Tensor, ...]:
-    """Of several layers, as one batch."""
-    if len(estimates) == 1:
-        return (frame_format.llrs(estimates[0]),)
-    means = torch.stack([one.mean for one in estimates])
-    variances = torch.stack([one.variance for one in estimates])
-    last = -2 if frame_format.antennas == SINGLE else -3
-    llrs = frame_format.llrs(Gaussian(means.flatten(0, last), variances.flatten(0, last)))
-    return llrs.unflatten(0, means.shape[: last + 1]).unbind()
-
-
-@fused
-def _updated(
-    step: LinearStep, posterior: Gaussian, update: Update, received: Tensor
-) -> tuple[LinearStep, Guess, IQImbalance, IQImbalance, Tensor]:
-    """The step as far as it is trusted, and the new guess as `_adopted`."""
-    trusted = step.scaled(misfit(step, posterior).clamp_min(1) * update.estimate_scale)
-    return trusted, *_adopted(update.guess, received)
-
-
-@fused
-def _fed_back(
-    prior: Gaussian,
-    step: LinearStep,
-    posterior: Gaussian,
-    update: Update,
-    noise: Tensor,
-    taps: AnyTaps,
-) -> Gaussian:
-    power = taps.power()
-    return next_prior(prior, step, posterior, update.damping, noise, power, update.prior_scale)
-
-
-@fused
-def _adopted(guess: Guess, received: Tensor) -> tuple[Guess, IQImbalance, IQImbalance, Tensor]:
-    """The guess within its limits, its mixers, and the samples with its Rx mixer undone."""
-    limits = numbers(_MISMATCH_LIMITS, guess.mismatch)
-    mismatch = guess.mismatch.clamp(-limits, limits)
+@fused_by_frame
+def _adopted(mismatch: Tensor, streams: int) -> tuple[Tensor, IQImbalance, IQImbalance]:
+    """The mismatch within its limits and with one Tx mixer for each stream, and its mixers."""
+    limits, (tx_part, rx_part) = numbers(_MISMATCH_LIMITS, mismatch), mismatch.split(2, -1)
+    tx_part = spread(pooled(tx_part, streams), mismatch.shape[-2])
+    mismatch = torch.cat([tx_part, rx_part], -1).clamp(-limits, limits)
     tx, rx = mixers(mismatch)
-    return replace(guess, mismatch=mismatch), tx, rx, rx.undo(received)
+    return mismatch, map_tensors(lambda part: part[..., :streams, :], tx), rx
+
+
+@fused
+def _undone(
+    mismatch: Tensor, streams: int, received: Tensor
+) -> tuple[Tensor, IQImbalance, IQImbalance, Tensor]:
+    mismatch, tx, rx = _adopted(mismatch, streams)
+    return mismatch, tx, rx, rx.undo(received)

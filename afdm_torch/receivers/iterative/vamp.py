@@ -1,4 +1,4 @@
-"""Vector approximate message passing (Rangan et al. 2019) on the banded solver."""
+"""The steps of vector approximate message passing (Rangan et al. 2019) on the banded solver."""
 
 from __future__ import annotations
 
@@ -7,139 +7,19 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from afdm_torch.channels.taps import AnyTaps, MixedTaps
-from afdm_torch.core.errors import check_flag, check_integer, check_number
+from afdm_torch.channels.taps import AnyTaps
 from afdm_torch.kernels.fusion.decorator import fused
-from afdm_torch.link.observation import Knows, Observation
-from afdm_torch.phy.antennas import ANY
 from afdm_torch.phy.constellation import Gaussian
-from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.samples import blend, energy, mean_energy
 from afdm_torch.phy.waveform import Waveform
-from afdm_torch.receivers.base import Detection, Receiver
-from afdm_torch.receivers.channel_estimation import ChannelEstimate
-from afdm_torch.receivers.equalisation import Equalised, equalise, noise_floor
-from afdm_torch.receivers.suppression.base import (
-    Cleaning,
-    Suppressor,
-    check_suppressor,
-    predicted,
-    weighted,
-    weighted_rows,
-)
-from afdm_torch.receivers.turbo import check_turbo, decode, soft_decisions
+from afdm_torch.receivers.equalisation import Equalised, equalise
 
 ITERATIONS = 8
 DAMPING = 0.2
-# The posterior's variance may be this share of the estimate's at most; at 1 the update explodes.
-_MAX_VARIANCE_RATIO = 0.8
+# At an Onsager coefficient of 1, the extrinsic variance is infinite.
+_MAX_ONSAGER = 0.8
 # A prior surer than this share of the noise gains nothing, and 1 − error would be all rounding.
 _MIN_PRIOR_SHARE = 0.01
-
-
-class VAMP(Receiver):
-    """Vector approximate message passing (VAMP): widely linear MMSE and a denoiser in turns.
-
-    It follows Rangan, Schniter and Fletcher (2019, arXiv:1610.03082), at a complexity of O(N log N)
-    an iteration. `linear_step`, `extrinsic` and `damp` give its equations. The denoiser is the
-    constellation's, or with `turbo` the link's decoder.
-
-    Args:
-        frame_format: The link's `frame_format`.
-        iterations: How many. With pilots, each estimates the channel anew.
-        damping: The old belief's share in each update, from 0 to 0.99.
-        told: Whether it is given the imbalance. If not, it takes the radios to be ideal, as behind
-            a compensator.
-        suppressor: Removes interference ahead of each iteration.
-        turbo: The decoder's iterations in each round of turbo equalisation; True means 10.
-
-    >>> from afdm_torch import Link, seeded_generator
-    >>> link = Link()
-    >>> frames = link.sample(8, snr_db=25, generator=seeded_generator(0))
-    >>> bool(((VAMP(link.frame_format)(frames.observation) > 0) == frames.bits).all())
-    True
-    """
-
-    knows = Knows.EVERYTHING
-    most_antennas = ANY
-
-    def __init__(
-        self,
-        frame_format: FrameFormat,
-        iterations: int = ITERATIONS,
-        damping: float = DAMPING,
-        told: bool = True,
-        suppressor: Suppressor | None = None,
-        turbo: bool | int = False,
-    ) -> None:
-        super().__init__(frame_format)
-        self.iterations = check_integer("iterations", iterations, 1, 1000)
-        self.damping = check_number("damping", damping, 0, 0.99)
-        self.suppressor = check_suppressor(suppressor, frame_format)
-        self.turbo = check_turbo(turbo, frame_format)
-        if not check_flag("told", told):
-            self.knows = Knows.CHANNEL
-
-    def acquire_channel(self, observation: Observation) -> Observation:
-        return observation
-
-    def assumed_distortion(self) -> Tensor | None:
-        """The power of a noise that the transmitter adds to the symbols: by default none."""
-        return None
-
-    def receive(self, observation: Observation) -> Detection:
-        frame_format, waveform = self.frame_format, self.frame_format.waveform
-        (tx, rx), distortion = self.assumed_radios(observation), self.assumed_distortion()
-        received, noise = observation.undo_rx(rx), observation.noise_variance
-        channel, cleaning = observation.channel, Cleaning()
-        prior, posterior, decoded = frame_format.prior(received), None, None
-
-        def fit_channel(samples: Tensor) -> ChannelEstimate:
-            offset = observation.known_offset
-            return self.fit_channel(samples, posterior, noise, tx, known_offset=offset)
-
-        if channel is None and self.suppressor is not None:
-            channel = fit_channel(received).taps
-        if channel is not None:
-            taps = MixedTaps.of(channel, tx, waveform)
-            power, total_noise = taps.power(), noise_floor(noise, taps)
-        for iteration in range(self.iterations):
-            if self.suppressor is not None:
-                prediction = predicted(
-                    observation, rx, taps, waveform, posterior or prior, iteration
-                )
-                cleaning = cleaning.renewed(self.suppressor, prediction)
-            samples = cleaning.corrected(received)
-            if observation.channel is None:
-                channel, error, samples = cleaning.fitted(fit_channel, received)
-                taps = MixedTaps.of(channel, tx, waveform)
-                power, total_noise = taps.power(), noise + error
-            assert channel is not None
-            weights = cleaning.weights(total_noise)
-            rows = (
-                taps
-                if weights is None
-                else MixedTaps.of(weighted_rows(channel, weights), tx, waveform)
-            )
-            step = linear_step(
-                waveform, rows, weighted(samples, weights), total_noise, prior, distortion
-            )
-            step = step.scaled(misfit(step, frame_format.denoise(step.estimate)).clamp_min(1))
-            if self.turbo:
-                decoded = decode(
-                    frame_format, self.turbo, frame_format.llrs(step.estimate), decoded
-                )
-                if decoded.is_valid.all():
-                    break
-            if iteration < self.iterations - 1:
-                posterior = soft_decisions(frame_format, step.estimate, decoded)
-                prior = next_prior(prior, step, posterior, self.damping, total_noise, power)
-        mixers = (None, None) if Knows.RX_IMBALANCE in self.knows else (tx, rx)
-        estimated = channel if observation.channel is None else None
-        llrs = frame_format.llrs(step.estimate) if decoded is None else decoded.llrs
-        return Detection(
-            llrs, step.estimate.mean, *mixers, channel=estimated, removed=cleaning.removed
-        )
 
 
 @dataclass(frozen=True)
@@ -213,10 +93,10 @@ def linear_step(
         residual = _unexplained(samples, taps, sent)
     else:
         sent, residual = None, samples - expected
-    spread = prior.variance if distortion is None else prior.variance + distortion
-    correction = equalise(waveform, taps, residual, noise / spread)
+    variance = prior.variance if distortion is None else prior.variance + distortion
+    correction = equalise(waveform, taps, residual, noise / variance)
     update = waveform.demodulate(correction.samples)
-    found = _unbiased(prior.mean, update, correction.error, spread, distortion)
+    found = _unbiased(prior.mean, update, correction.error, variance, distortion)
     return LinearStep(*found, residual, correction, sent)
 
 
@@ -227,14 +107,14 @@ def _unexplained(samples: Tensor, taps: AnyTaps, sent: Tensor) -> Tensor:
 
 @fused
 def _unbiased(
-    prior: Tensor, update: Tensor, errors: Tensor, spread: Tensor, distortion: Tensor | None
+    prior: Tensor, update: Tensor, errors: Tensor, prior_variance: Tensor, distortion: Tensor | None
 ) -> tuple[Gaussian, Tensor]:
-    boost = (1 - errors).reciprocal()
-    mean = torch.addcmul(prior, update, boost.to(update.dtype))
-    variance = frame_variance = spread * errors * boost
+    unbiasing = (1 - errors).reciprocal()
+    mean = torch.addcmul(prior, update, unbiasing.to(update.dtype))
+    variance = frame_variance = prior_variance * errors * unbiasing
     if errors.shape[-1] > 1:
         error = errors.mean(-1, keepdim=True)
-        frame_variance = spread * error / (1 - error)
+        frame_variance = prior_variance * error / (1 - error)
     if distortion is not None:
         variance, frame_variance = variance + distortion, frame_variance + distortion
     return Gaussian(mean, variance), frame_variance
@@ -256,7 +136,7 @@ def misfit(step: LinearStep, posterior: Gaussian) -> Tensor:
 def extrinsic(step: LinearStep, posterior: Gaussian) -> Gaussian:
     r"""The extrinsic belief: the posterior with the linear step's share divided out.
 
-    With ρ the posterior's mean variance over the step's, but 0.8 at most,
+    The Onsager coefficient ρ is the posterior's mean variance over the step's, but 0.8 at most:
 
     .. math::
         v = \frac{\rho \hat{v}}{1 - \rho}, \quad
@@ -274,11 +154,11 @@ def extrinsic(step: LinearStep, posterior: Gaussian) -> Gaussian:
     >>> extrinsic(step, Gaussian(one + 0j, one / 2)).variance
     tensor([1.])
     """
-    ratio = posterior.variance.mean(-1, keepdim=True) / step.frame_variance
-    ratio = ratio.clamp_max(_MAX_VARIANCE_RATIO)
-    variance = step.frame_variance * ratio / (1 - ratio)
-    beyond = 1 + variance / step.estimate.variance
-    return Gaussian(blend(step.estimate.mean, posterior.mean, beyond), variance)
+    onsager = posterior.variance.mean(-1, keepdim=True) / step.frame_variance
+    onsager = onsager.clamp_max(_MAX_ONSAGER)
+    variance = step.frame_variance * onsager / (1 - onsager)
+    gain = 1 + variance / step.estimate.variance
+    return Gaussian(blend(step.estimate.mean, posterior.mean, gain), variance)
 
 
 def prior_floor(noise: Tensor, channel_power: Tensor) -> Tensor:
@@ -334,11 +214,13 @@ def next_prior(
     step: LinearStep,
     posterior: Gaussian,
     damping: float | Tensor,
-    noise: Tensor,
-    channel_power: Tensor,
-    variance_scale: float | Tensor = 1.0,
+    variance_scale: float | Tensor,
+    floor: Tensor | tuple[Tensor, AnyTaps],
 ) -> Gaussian:
-    """The `extrinsic` belief, damped, and no surer than `prior_floor` allows."""
+    """The `extrinsic` belief with `variance_scale` times its variance, and then `damp`.
+
+    `floor` may be a noise variance and taps, which stand for their `prior_floor`.
+    """
+    floor = prior_floor(floor[0], floor[1].power()) if isinstance(floor, tuple) else floor
     fresh = extrinsic(step, posterior)
-    fresh = Gaussian(fresh.mean, fresh.variance * variance_scale)
-    return damp(old, fresh, damping, prior_floor(noise, channel_power))
+    return damp(old, Gaussian(fresh.mean, fresh.variance * variance_scale), damping, floor)

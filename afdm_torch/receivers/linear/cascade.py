@@ -14,6 +14,7 @@ from afdm_torch.phy.samples import energy
 from afdm_torch.receivers.antennas import check_antennas
 from afdm_torch.receivers.base import Detection, Receiver, channel_of
 from afdm_torch.receivers.equalisation import without_pilots
+from afdm_torch.receivers.estimator import Estimator
 from afdm_torch.receivers.linear.detectors import Detector, MMSEDetector
 
 
@@ -30,6 +31,7 @@ class Cascade(Receiver):
     Args:
         frame_format: The link's `frame_format`.
         detector: By default `MMSEDetector()`, their eq. 29.
+        estimator: With pilots, a channel estimator of your own.
 
     >>> from afdm_torch import Link, MRCDetector
     >>> Cascade(Link().frame_format, MRCDetector()).knowledge()
@@ -39,8 +41,13 @@ class Cascade(Receiver):
     knows = Knows.EVERYTHING
     most_antennas = ANY
 
-    def __init__(self, frame_format: FrameFormat, detector: Detector | None = None) -> None:
-        super().__init__(frame_format)
+    def __init__(
+        self,
+        frame_format: FrameFormat,
+        detector: Detector | None = None,
+        estimator: Estimator | None = None,
+    ) -> None:
+        super().__init__(frame_format, estimator)
         self.detector = detector or MMSEDetector()
         if not isinstance(self.detector, Detector):
             raise InputError(f"must be a Detector, got {detector!r}", "detector")
@@ -78,6 +85,7 @@ class CircularityCompensator(Cascade):
 
     Args:
         frame_format: The link's, with a proper constellation. BPSK is refused.
+        estimator: With pilots, a channel estimator of your own.
 
     >>> from afdm_torch import Link
     >>> CircularityCompensator(Link().frame_format).knowledge()
@@ -87,8 +95,8 @@ class CircularityCompensator(Cascade):
     knows = Knows.CHANNEL
     most_antennas = ANY
 
-    def __init__(self, frame_format: FrameFormat) -> None:
-        super().__init__(frame_format)
+    def __init__(self, frame_format: FrameFormat, estimator: Estimator | None = None) -> None:
+        super().__init__(frame_format, estimator=estimator)
         if not frame_format.constellation.is_proper():
             raise InputError(
                 f"{frame_format.constellation.name.upper()} is improper itself, so its "

@@ -13,6 +13,7 @@ from afdm_torch.link.observation import Frames, Knows, Observation
 from afdm_torch.phy.constellation import Gaussian
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.receivers.base import declared_part
+from afdm_torch.receivers.estimator import Estimator
 from afdm_torch.receivers.linear.cascade import Cascade
 
 _ROUNDS = 6
@@ -29,6 +30,7 @@ class FIRCascade(Cascade):
     Args:
         frame_format: The link's `frame_format`.
         memory: Each filter's taps beyond the first.
+        estimator: With pilots, a channel estimator of your own.
 
     >>> from afdm_torch import Link
     >>> FIRCascade(Link().frame_format).needs_calibration
@@ -39,8 +41,10 @@ class FIRCascade(Cascade):
     advantage = "calibrated on these radios"
     filters: Tensor
 
-    def __init__(self, frame_format: FrameFormat, memory: int = 2) -> None:
-        super().__init__(frame_format)
+    def __init__(
+        self, frame_format: FrameFormat, memory: int = 2, estimator: Estimator | None = None
+    ) -> None:
+        super().__init__(frame_format, estimator=estimator)
         limit = min(MAX_FILTER_TAPS, frame_format.size) - 1
         self.memory = check_integer("memory", memory, 0, limit)
         # [Tx or Rx, direct or image, tap, real or imaginary]

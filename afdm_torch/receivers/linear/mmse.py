@@ -8,6 +8,7 @@ from afdm_torch.phy.antennas import ANY
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.receivers.base import Detection, Receiver, channel_of
 from afdm_torch.receivers.equalisation import equalise, unbias, without_pilots
+from afdm_torch.receivers.estimator import Estimator
 
 
 class MMSE(Receiver):
@@ -23,6 +24,7 @@ class MMSE(Receiver):
         per_symbol: Whether each symbol gets its own error variance, at a complexity of O(N²·L),
             instead of one for the frame. By default those of OFDM and OCDM do, and those of AFDM
             and OTFS do not.
+        estimator: With pilots, a channel estimator of your own.
 
     >>> from afdm_torch import Link, Radios, seeded_generator
     >>> link = Link(radios=Radios())
@@ -33,8 +35,13 @@ class MMSE(Receiver):
 
     most_antennas = ANY
 
-    def __init__(self, frame_format: FrameFormat, per_symbol: bool | None = None) -> None:
-        super().__init__(frame_format)
+    def __init__(
+        self,
+        frame_format: FrameFormat,
+        per_symbol: bool | None = None,
+        estimator: Estimator | None = None,
+    ) -> None:
+        super().__init__(frame_format, estimator)
         self.per_symbol = per_symbol
 
     def receive(self, observation: Observation) -> Detection:
@@ -53,6 +60,7 @@ class Ideal(MMSE):
     Args:
         frame_format: The link's `frame_format`.
         per_symbol: Whether each symbol gets its own error variance, as for `MMSE`.
+        estimator: With pilots, a channel estimator of your own.
 
     >>> from afdm_torch import Link
     >>> Ideal(Link().frame_format).knowledge()
@@ -69,6 +77,7 @@ class RxWidelyLinearMMSE(MMSE):
     Args:
         frame_format: The link's `frame_format`.
         per_symbol: Whether each symbol gets its own error variance, as for `MMSE`.
+        estimator: With pilots, a channel estimator of your own.
 
     >>> from afdm_torch import Link
     >>> RxWidelyLinearMMSE(Link().frame_format).knowledge()
@@ -87,6 +96,7 @@ class WidelyLinearMMSE(MMSE):
     Args:
         frame_format: The link's `frame_format`.
         per_symbol: Whether each symbol gets its own error variance, as for `MMSE`.
+        estimator: With pilots, a channel estimator of your own.
 
     >>> from afdm_torch import Link
     >>> WidelyLinearMMSE(Link().frame_format).knowledge()

@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -77,7 +78,7 @@ class SparseSuppressor(Suppressor):
         self.without = [check_choice("without", name, choices) for name in without]
         self.register_buffer("constants", torch.tensor(json.loads(CONSTANTS.read_text())))
 
-    def forward(self, prediction: Prediction, state: Estimates | None) -> Suppression:
+    def forward(self, prediction: Prediction, state: Any) -> Suppression:
         residual, noise, axes = prediction.residual, prediction.noise.detach(), prediction.axes
         if state is None:
             zero = torch.zeros_like(residual)

@@ -31,12 +31,9 @@ def strongest_sweep(samples: Tensor) -> Tensor:
     rates = (counting(2 * reach + 1, samples) - reach) * (4 / size**2)
     bank = pad(chirp(-rates[:, None], size), (0, size))
     padded = pad(samples, (0, size)).reshape(-1, 1, 2 * size)
-    spectra = (
-        torch.fft.fft(some * bank).flatten(0, 1)
-        for some in padded.split(
-            frames_per_chunk(bank, bank.numel(), _CACHED_SAMPLES) or len(padded)
-        )
-    )
+    step = frames_per_chunk(bank, bank.numel(), _CACHED_SAMPLES)
+    chunks = padded.split(step) if step else [padded]
+    spectra = (torch.fft.fft(some * bank).flatten(0, 1) for some in chunks)
     peaks = torch.cat([energy(some).amax(-1) for some in spectra]).view(*samples.shape[:-1], -1)
     peak, place = peaks.max(-1, keepdim=True)
     steady = peaks[..., reach, None]

@@ -52,14 +52,20 @@ _REACH = 5.0
 
 
 @dataclass(frozen=True)
-class Controls:
-    """The knobs for each frame, by name."""
+class Knobs:
+    """The front-end receivers' knobs for each row, by name.
+
+    Args:
+        values: Positive, `[rows, 58]`.
+
+    >>> Knobs.of(torch.zeros(1, 58))["damping"]
+    tensor([[0.2000]])
+    """
 
     values: Tensor
-    """Positive, `[frames, len(NAMES)]`."""
 
     @classmethod
-    def of(cls, settings: Tensor) -> Controls:
+    def of(cls, settings: Tensor) -> Knobs:
         """From any real numbers; 0 gives the nominal values."""
         return cls(_positive(settings))
 

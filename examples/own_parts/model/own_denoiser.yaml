@@ -1,0 +1,3 @@
+_target_: afdm_torch.VAMP
+denoiser:
+  _target_: my_denoiser.Doubting

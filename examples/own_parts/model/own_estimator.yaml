@@ -1,0 +1,3 @@
+_target_: afdm_torch.VAMP
+estimator:
+  _target_: my_estimator.TapGate

@@ -1,0 +1,3 @@
+_target_: afdm_torch.BlindEM
+steering:
+  _target_: my_steering.Pacer
