@@ -14,6 +14,7 @@ antennas:
   rx: 1
   correlation: low # medium or high as in 3GPP, a number, or [Tx, Rx]
   shared_oscillator: true
+  line_of_sight: full_rank # or rank_one, as in Sionna
 dtype: complex64
 seed: 0
 data: null # a .npz or .mat file of frames, instead of the simulation

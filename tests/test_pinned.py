@@ -22,6 +22,10 @@ FUSED = [
     "1x2_pilots_coded/front_end_em/turbo",
     "coded/front_end_genie/turbo",
 ]
+CORRECTED = {
+    "filters/learned_unfolded_told/plain",  # It dropped the mixers' filters.
+    "superimposed/ep/plain",  # Its channel estimate claimed too small an error.
+}
 
 
 def assert_as_released(case):
@@ -32,11 +36,12 @@ def assert_as_released(case):
         assert torch.equal(pinned.llrs_of(case) > 0, old > 0)
         arguments = {"stop": False}
     new = pinned.llrs_of(case, **arguments)
+    if case.startswith("ofdm/") and "front_end" in receiver.replace("robust", "front_end"):
+        old, new = old[:, 2:], new[:, 2:]  # Corrected: an unknown DC offset hides this subcarrier.
     assert ((new - old).norm(dim=-1) / old.norm(dim=-1)).max() < 2e-3
 
 
-# A corrected result: it dropped the mixers' filters.
-@pytest.mark.parametrize("case", sorted({*RELEASE} - {"filters/learned_unfolded_told/plain"}))
+@pytest.mark.parametrize("case", sorted({*RELEASE} - CORRECTED))
 def test_in_plain_torch(case):
     with decorator.plain_torch():
         assert_as_released(case)

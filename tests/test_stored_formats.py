@@ -154,3 +154,23 @@ def test_counts_from_below_the_range_of_front_end_em_are_not_added_to(command, s
         "output_dir=evaluation",
         fails=True,
     )
+
+
+def test_runs_of_the_third_release_go_on(command):
+    shutil.copytree(FIXTURES / "stored_83cd2da", ".", dirs_exist_ok=True)
+    before = Results.from_csv("evaluation/results.csv").points
+    command(
+        "afdm-eval code=ldpc receivers=[cascade,vamp,blind_em,learned_unfolded,front_end_em,"
+        "front_end_genie,learned_robust] snr_db=6 stop.precision=0 stop.max_frames=26 "
+        "output_dir=evaluation"
+    )
+    for old, new in zip(before, Results.from_csv("evaluation/results.csv").points, strict=True):
+        is_extended = new.receiver != "vamp_turbo"
+        assert (old.llr_calibration, new.llr_calibration is not None) == (None, is_extended)
+        assert (old.frames, new.frames) == (24, 26 if is_extended else 24)
+        assert new.bit_errors == pytest.approx(old.bit_errors, rel=0.5)
+    assert "resuming at step 2" in command(
+        "afdm-train model=learned_robust model.layers=3 model.width=4 recipe.batch_size=4 "
+        "recipe.validation_snr_db=20 recipe.validation_frames=4 trainer.max_steps=3 "
+        "output_dir=training"
+    )

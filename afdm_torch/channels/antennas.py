@@ -24,6 +24,8 @@ def paths_between(
     """
     if antennas.counts == SINGLE:
         return checked_paths(channel, frames, generator)
+    if antennas.line_of_sight == "rank_one" and not channel.steady_paths:
+        raise InputError("needs a channel with one, such as TDL-D", "antennas.line_of_sight")
     if (own := channel.draw_between(antennas.counts, frames, generator)) is not None:
         if any(antennas.correlations):
             raise InputError("must be low: the channel has its own", "antennas.correlation")
@@ -41,10 +43,18 @@ def paths_between(
     gains = (gains * phasor(2 * math.pi * uniform(*pairs, 1, generator=generator)))[..., None]
     if drawn.fading is not None:
         gains = gains * drawn.fading.take_along_dim(order[..., None], -2).unflatten(0, pairs)
+    is_steady = (order < channel.steady_paths).unflatten(0, pairs)[..., None]
+    steady = gains * is_steady
+    if antennas.line_of_sight == "rank_one":
+        steady = steady[:, :1, :1]
+    gains = gains * ~is_steady
     if any(antennas.correlations):
         tx, rx = map(_correlation_root, antennas.counts, antennas.correlations)
         gains = torch.einsum("ri,fijpn,jt->frtpn", rx.to(gains), gains, tx.to(gains))
-    gains, shared = gains / math.sqrt(antennas.tx), (delays[:, :1, :1], doppler[:, :1, :1])
+    gains, shared = (
+        (gains + steady) / math.sqrt(antennas.tx),
+        (delays[:, :1, :1], doppler[:, :1, :1]),
+    )
     if drawn.fading is None:
         return Paths(gains[..., 0], *shared)
     return Paths(torch.ones_like(gains[..., 0]), *shared, gains)

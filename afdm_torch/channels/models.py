@@ -104,6 +104,8 @@ class ChannelModel:
     """The last tap, in samples."""
     max_doppler: float
     """In subcarrier spacings."""
+    steady_paths = 0
+    """How many of the first paths do not fade, as a line of sight. Antennas correlate the rest."""
 
     def draw(self, frames: int, generator: torch.Generator) -> Paths:
         """Draw one channel for each frame, `[frames, P]`, in single precision on the CPU."""
@@ -192,6 +194,7 @@ class AWGNChannel(ChannelModel):
 
     max_delay = 0
     max_doppler = 0.0
+    steady_paths = 1
 
     def draw(self, frames: int, generator: torch.Generator) -> Paths:
         still = torch.zeros(frames, 1)

@@ -92,6 +92,11 @@ class ProfileChannel(ChannelModel):
         """The last tap, in samples."""
         return math.ceil(self._delays().max()) + INTERPOLATION_REACH - 1
 
+    @property
+    def steady_paths(self) -> int:  # type: ignore[override]
+        """1 with a line of sight."""
+        return int(self.line_of_sight_db is not None)
+
     def draw(self, frames: int, generator: torch.Generator) -> Paths:
         shape = (frames, len(self._powers))
         fading = torch.randn(shape, dtype=torch.complex64, generator=generator)

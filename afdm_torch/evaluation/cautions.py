@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from afdm_torch.evaluation.points import Point
+from afdm_torch.evaluation.tally import Tally
 from afdm_torch.link.source import FrameSource
 from afdm_torch.receivers.base import Receiver
 
 _WORSE_THAN_GUESSING = 0.55
+_OVERCONFIDENT = 3.0
 _CALLER = 4  # the line that called `evaluate`
 
 
@@ -45,6 +47,18 @@ def warn_of_inverted_llrs(curve: Sequence[Point]) -> None:
         warnings.warn(
             f"{worst.receiver} has a BER of {worst.ber:.2f} at {worst.snr_db:g} dB, so the sign of "
             "its LLRs is probably inverted: they must be ln P(1)/P(0), positive for a 1",
+            stacklevel=_CALLER,
+        )
+
+
+def warn_of_overconfidence(name: str, tallies: Mapping[float, Tally]) -> None:
+    """Warn of a receiver that clearly makes many more errors than its LLRs predict, by SNR."""
+    ratios = {snr: tally.llr_calibration() for snr, tally in tallies.items()}
+    if found := {snr: ratio or 0 for snr, (ratio, low) in ratios.items() if low > _OVERCONFIDENT}:
+        snr = max(found, key=found.__getitem__)
+        warnings.warn(
+            f"{name} makes {found[snr]:.3g} times the errors that its LLRs predict at {snr:g} dB, "
+            "so a decoder would trust them too much; see the column llr_calibration",
             stacklevel=_CALLER,
         )
 

@@ -20,9 +20,16 @@ _COUNTED_FRAMES, _TIMED_FRAMES = 8, 5
 
 @torch.no_grad()
 def measure_cost(name: str, receiver: Receiver, frames: Frames) -> dict[str, float]:
-    """On the first frames, each alone: a batch would share work, or wait for its slowest frame."""
-    count = min(_COUNTED_FRAMES, len(frames.bits))
-    alone = [observation_for(receiver, slice_frames(frames, at, 1)) for at in range(count)]
+    """On the first frames, each alone: a batch would share work, or wait for its slowest frame.
+
+    Frames that share a word go together, and share its cost.
+    """
+    code = receiver.frame_format.code
+    span = min(code.frames_per_word if code else 1, len(frames.bits))
+    count = max(min(_COUNTED_FRAMES, len(frames.bits)) // span, 1) * span
+    alone = [
+        observation_for(receiver, slice_frames(frames, at, span)) for at in range(0, count, span)
+    ]
     plain, seconds = uncompiled(receiver), []
     receiver(alone[0])  # Constants are built once, and do not count.
     flops, unknown = count_flops(lambda: [plain(one) for one in alone])
@@ -36,5 +43,5 @@ def measure_cost(name: str, receiver: Receiver, frames: Frames) -> dict[str, flo
     return {
         "parameters": sum(one.numel() * (1 + one.is_complex()) for one in weights),
         "flops": round(flops / count),
-        "latency_ms": 1e3 * statistics.median(seconds),
+        "latency_ms": 1e3 * statistics.median(seconds) / span,
     }

@@ -72,10 +72,13 @@ class Counter:
         detection = checked_detection(name, receiver, frames, estimates=bool(self.metrics))
         seconds = clock(frames.bits.device) - start
         llrs, bits = detection.llrs, frames.bits
-        nats, errors = _scores(llrs if llrs.dtype == torch.float64 else llrs.float(), bits)
+        nats, errors, predicted = _scores(
+            llrs if llrs.dtype == torch.float64 else llrs.float(), bits
+        )
         cross_entropy = float(nats.sum()) / (llrs.shape[-1] * math.log(2))
         if math.isnan(cross_entropy):
             raise InputError(f"{name} returned NaN LLRs")
+        wrong = errors.flatten().long().cpu().numpy()
         if source.code is not None and frames.message is not None:
             decoded = source.code.decode(llrs, source.frame_format.constellation.bits_per_symbol)
             bits, errors = frames.message, (decoded != frames.message).sum(-1)
@@ -84,7 +87,8 @@ class Counter:
         tally = Tally.count(counts, bits.shape[-1], cross_entropy, seconds)
         values = self.measure(name, detection, frames)
         extras = {column: metric_sums(one, tally.frames) for column, one in values.items()}
-        return replace(tally, extras=extras), counts
+        tally = replace(tally, wrong_llrs=int(wrong.sum()), squared_wrong_llrs=int(wrong @ wrong))
+        return replace(tally, extras=extras, predicted_errors=float(predicted.sum())), counts
 
     def measure(self, name: str, detection: Detection, frames: Frames) -> dict[str, Tensor | None]:
         """What `frame_values` gives for each metric."""
@@ -133,13 +137,14 @@ def clock(device: torch.device) -> float:
 
 
 @fused
-def _scores(llrs: Tensor, bits: Tensor) -> tuple[Tensor, Tensor]:
-    """Each frame's cross-entropy in nats, and its number of wrong bits."""
+def _scores(llrs: Tensor, bits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each frame's cross-entropy in nats, its wrong bits, and as many as its LLRs predict."""
     ones = bits.to(llrs.dtype)
     against = (1 - 2 * ones) * llrs
     # Softplus, spelled out: torch's own meets denormal numbers, which are slow.
-    nats = (1 + (-against.abs().clamp_max(30)).exp()).log() + against.clamp(0, 1e6)
-    return nats.sum(-1), ((llrs > 0).to(ones.dtype) - ones).abs().sum(-1)
+    odds = (-against.abs().clamp_max(30)).exp()
+    nats, wrong = (1 + odds).log() + against.clamp(0, 1e6), ((llrs > 0).to(ones.dtype) - ones).abs()
+    return nats.sum(-1), wrong.sum(-1), (odds / (1 + odds)).sum(-1)
 
 
 def _edit_counts(value: object) -> list[int]:

@@ -225,6 +225,8 @@ class Evaluation:
                         self._run_point(snr, names)
                     for name, receiver in counter.receivers.items():
                         cautions.warn_of_inverted_llrs([self._point(name, s) for s in self.snrs])
+                        totals = {snr: self.state.points[name, snr].total for snr in self.snrs}
+                        cautions.warn_of_overconfidence(name, totals)
                         cautions.warn_outside_training(name, receiver, self._search(name))
                     self._catch_up()
                 cautions.warn_of_missing_extras(self._extras.incomplete())

@@ -47,6 +47,8 @@ class Point:
         ratio_high: The upper end; None where the reference has too few errors to bound the ratio.
         metrics: By column, such as `evm_db`; None where a metric does not apply to the receiver.
         warning: How the point lies outside the range that the receiver's weights were trained on.
+        llr_calibration: The errors over those that the LLRs predict, ahead of any decoder. It is
+            near 1 for honest LLRs, and above 1 for LLRs that are too sure.
 
     >>> from afdm_torch import MMSE, Link, StopRule, evaluate
     >>> receivers, stop = {"mmse": MMSE(Link().frame_format)}, StopRule(max_frames=8)
@@ -79,6 +81,7 @@ class Point:
     ratio_high: float | None = None
     metrics: Mapping[str, float | None] = field(default_factory=dict, hash=False)
     warning: str = ""
+    llr_calibration: float | None = None
 
     def value(self, column: str) -> Any:
         """A field or a metric by the name of its column; None if the point has no such column."""
@@ -88,7 +91,8 @@ class Point:
 def measured_columns(points: Sequence[Point]) -> list[str]:
     """The columns that can be drawn or tabulated against SNR."""
     ratio = ["ratio"] if any(point.reference for point in points) else []
-    return [*RATES, "bmi", *ratio, *dict.fromkeys(name for p in points for name in p.metrics)]
+    metrics = (name for point in points for name in point.metrics)
+    return list(dict.fromkeys([*RATES, "bmi", *ratio, *metrics, "llr_calibration"]))
 
 
 def with_extras(point: Point, tally: Tally, reference: str | None, metrics: Iterable[str]) -> Point:
@@ -122,7 +126,8 @@ def make_point(
         bmi = share * frame_format.constellation.bits_per_symbol
     counts = (tally.frames, tally.bits, tally.bit_errors)
     row: tuple[Any, ...] = (*counts, *ber, tally.frame_errors, *bler, bmi, status, tally.seconds)
-    return Point(receiver, knows, snr_db, ebn0_db, *row)
+    point = Point(receiver, knows, snr_db, ebn0_db, *row)
+    return replace(point, llr_calibration=tally.llr_calibration()[0])
 
 
 def labels_of(points: Iterable[Point]) -> dict[str, str]:

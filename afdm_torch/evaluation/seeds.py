@@ -40,7 +40,9 @@ def mean_point(runs: Sequence[Point]) -> Point:
     if skipped := [run for run in runs if not run.frames]:
         return skipped[0]
     sums: dict[str, Any] = {key: sum(run.value(key) for run in runs) for key in _SUMMED}
-    means: dict[str, Any] = {key: _mean(runs, key) for key in (*_AVERAGED, "bmi")}
+    means: dict[str, Any] = {
+        key: _mean(runs, key) for key in (*_AVERAGED, "bmi", "llr_calibration")
+    }
     metrics = {key: _mean(runs, key) for key in runs[0].metrics} | {"runs": len(runs)}
     for rate in RATES:
         rates = [run.value(rate) for run in runs]

@@ -35,7 +35,7 @@ from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.receivers.base import Receiver, uncompiled
 from afdm_torch.receivers.front_end.schedules import lowest_tuned_snr_db
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FILE_NAME = "state.json"
 _OPTIONAL_SETTINGS = ("antennas.tx", "antennas.rx", "code.frames")
 
@@ -105,6 +105,8 @@ class RunState:
             known = stored.get("fingerprints", {"link": None, "receivers": {}})
             if stored["format_version"] < 3:
                 _allow_for_corrections(stored, known["receivers"], frame_format)
+            if stored["format_version"] < 4:
+                _allow_for_stopping(stored, known["receivers"])
             if differ(known["link"], self.link_fingerprint):
                 changes = changes or f"the link gives other samples; {UNSEEN_CHANGE}"
             for name, fingerprint in known["receivers"].items():
@@ -168,6 +170,13 @@ def _allow_for_corrections(
             fingerprints.pop(name, None)
         elif description["class"] == "BlindEM":
             fingerprints[name] = [1e9]  # which matches none
+
+
+def _allow_for_stopping(stored: dict[str, Any], fingerprints: dict[str, Fingerprint]) -> None:
+    """Since version 3, a valid word leaves the loop. That changes its LLRs, and no count."""
+    for name, description in stored["receivers"].items():
+        if description["class"] == "LearnedUnfolded" and description["arguments"].get("turbo"):
+            fingerprints.pop(name, None)
 
 
 def _from_version_2(description: dict[str, Any]) -> dict[str, Any]:

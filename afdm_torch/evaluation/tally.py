@@ -49,6 +49,11 @@ class Tally:
     seconds: float = 0.0
     extras: Mapping[str, Sums] = field(default_factory=dict)
     """Of the metrics and the reference, where they were asked for."""
+    wrong_llrs: int = 0
+    """The LLRs of the wrong sign, ahead of any decoder. Runs before version 4 counted none."""
+    squared_wrong_llrs: int = 0
+    predicted_errors: float = 0.0
+    """The sum of the error probabilities that those frames' LLRs state."""
 
     @classmethod
     def count(
@@ -86,6 +91,13 @@ class Tally:
     def without(self, key: str) -> Tally:
         """Less one of the extras."""
         return replace(self, extras={name: one for name, one in self.extras.items() if name != key})
+
+    def llr_calibration(self) -> tuple[float | None, float]:
+        """The errors over those that the LLRs predict; and its lower end, at 2.5 deviations."""
+        if not self.predicted_errors:
+            return None, 0.0
+        lowest = self.wrong_llrs - 2.5 * math.sqrt(self.squared_wrong_llrs)
+        return self.wrong_llrs / self.predicted_errors, lowest / self.predicted_errors
 
     def ber_interval(self) -> tuple[float, float]:
         """The 95% gamma interval of Fay and Feuer (1997), with frames as the independent units.

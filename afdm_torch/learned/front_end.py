@@ -13,7 +13,7 @@ from afdm_torch.core.accelerators import numbers
 from afdm_torch.core.errors import check_integer, check_number
 from afdm_torch.hardware.device import Device
 from afdm_torch.link.observation import Observation
-from afdm_torch.phy.antennas import ONE_STREAM
+from afdm_torch.phy.antennas import ANY
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.samples import mean_energy
 from afdm_torch.receivers.base import Detection
@@ -53,6 +53,8 @@ class LearnedFrontEnd(BlindFrontEnd):
         denoiser: Makes the soft decisions.
         steering: Changes what the receiver itself would do next.
         stop: Whether a frame leaves the loop once it has converged, or the rule for that.
+        restarts: How often a frame is tried again whose residual shows a wrong answer. By
+            default 2 with several transmit antennas, and else 0.
         gradient_limit: In training, bounds each frame's gradient, as for `IterativeReceiver`.
         offsets: Changes to the knobs by condition, such as `{"decoder": {"damping": 0.7}}`. Each
             table replaces the tuned one for its condition.
@@ -65,7 +67,7 @@ class LearnedFrontEnd(BlindFrontEnd):
     'channel'
     """
 
-    most_antennas = ONE_STREAM
+    most_antennas = ANY
 
     def __init__(
         self,
@@ -80,12 +82,13 @@ class LearnedFrontEnd(BlindFrontEnd):
         denoiser: Denoiser | None = None,
         steering: Steering | None = None,
         stop: Stopping | bool | None = None,
+        restarts: int | None = None,
         gradient_limit: float | None = GRADIENT_LIMIT,
         offsets: Offsets | None = None,
         trained_layers: int = 16,
         noise_error_db: float = 4.0,
     ) -> None:
-        parts = (suppressor, turbo, estimator, denoiser, steering, stop, gradient_limit)
+        parts = (suppressor, turbo, estimator, denoiser, steering, stop, restarts, gradient_limit)
         layers = check_integer("layers", layers, 1, 1000)
         super().__init__(frame_format, without, devices, offsets, layers, *parts)
         self.trained_layers = check_integer("trained_layers", trained_layers, 1, 1000)

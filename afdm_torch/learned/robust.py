@@ -74,6 +74,8 @@ class LearnedRobust(LearnedFrontEnd):
         denoiser: Makes the soft decisions.
         steering: Changes what the receiver itself would do next.
         stop: Whether a frame leaves the loop once it has converged, or the rule for that.
+        restarts: How often a frame is tried again whose residual shows a wrong answer. By
+            default 2 with several transmit antennas, and else 0.
         gradient_limit: In training, bounds each frame's gradient, as for `IterativeReceiver`.
         offsets: Changes to the knobs by condition, such as `{"decoder": {"damping": 0.7}}`. Each
             table replaces the tuned one for its condition.

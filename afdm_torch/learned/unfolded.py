@@ -53,6 +53,7 @@ class LearnedUnfolded(JointReceiver):
         denoiser: Makes the soft decisions.
         steering: Changes what the receiver itself would do next.
         stop: Whether a frame leaves the loop once it has converged, or the rule for that.
+        restarts: How often a frame is tried again whose residual shows a wrong answer.
 
     >>> from afdm_torch import Link
     >>> LearnedUnfolded(Link().frame_format).knowledge()
@@ -73,12 +74,13 @@ class LearnedUnfolded(JointReceiver):
         denoiser: Denoiser | None = None,
         steering: Steering | None = None,
         stop: Stopping | bool | None = None,
+        restarts: int = 0,
     ) -> None:
         hardware, layers = (
             UnknownMixers(self, check_flag("told", told)),
             check_integer("layers", layers, 1, 64),
         )
-        parts = (suppressor, turbo, estimator, denoiser, steering, stop)
+        parts = (suppressor, turbo, estimator, denoiser, steering, stop, restarts)
         super().__init__(frame_format, hardware, layers, *parts)
         width = check_integer("width", width, 1, 2048)
         self.knows = Knows.EVERYTHING if told else Knows.CHANNEL

@@ -33,6 +33,7 @@ class LearnedVAMP(VAMP):
         denoiser: Makes the soft decisions.
         steering: Changes what the receiver itself would do next.
         stop: Whether a frame leaves the loop once it has converged, or the rule for that.
+        restarts: How often a frame is tried again whose residual shows a wrong answer.
 
     >>> from afdm_torch import Link
     >>> sum(weights.numel() for weights in LearnedVAMP(Link().frame_format).parameters())
@@ -53,8 +54,9 @@ class LearnedVAMP(VAMP):
         denoiser: Denoiser | None = None,
         steering: Steering | None = None,
         stop: Stopping | bool | None = None,
+        restarts: int = 0,
     ) -> None:
-        parts = (suppressor, turbo, estimator, denoiser, steering, stop)
+        parts = (suppressor, turbo, estimator, denoiser, steering, stop, restarts)
         super().__init__(frame_format, iterations, damping, False, *parts)
         self.mismatch = nn.Parameter(torch.zeros(4))
         self.log_gain = nn.Parameter(torch.zeros(()))

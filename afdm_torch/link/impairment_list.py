@@ -67,10 +67,8 @@ class ImpairmentList(nn.ModuleList):
     def reveal(self, drawn: tuple[Tensor, ...], like: Tensor) -> Hardware | None:
         """All of them as a genie is told them, for frames `like`; None if one cannot be told.
 
-        With one transmit antenna, it is the hardware on the way to each receive antenna.
+        The transmitter's is dealt to the receive antennas: antenna r has that of stream r mod Tx.
         """
-        if self._antennas.tx > 1:
-            return None
         # A genie takes users' devices to act behind the other hardware of their stage.
         modelled = [one for one in self if not isinstance(one, ADC) and not one.is_unmodelled]
         if any(
@@ -79,11 +77,15 @@ class ImpairmentList(nn.ModuleList):
             if isinstance(first, Device) and not isinstance(second, Device)
         ):
             return None
+
+        def dealt(part: Tensor) -> Tensor:
+            return part[:, torch.arange(like.shape[1], device=like.device) % part.shape[1]]
+
         hardware: Hardware | None = Hardware.ideal(self._in_rows(like))
         for impairment, own in zip(self, drawn, strict=True):
             if not impairment.is_unmodelled:
                 if self._has_antennas:
-                    own = map_tensors(lambda x: x.expand(*like.shape[:2], *x.shape[2:]), own)
+                    own = map_tensors(dealt, own)
                 hardware = hardware and impairment.reveal(
                     hardware, self._in_rows(own), like.shape[-1]
                 )

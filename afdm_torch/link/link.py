@@ -6,7 +6,7 @@ import copy
 import math
 import operator
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
@@ -384,7 +384,7 @@ class Link(FullPrecisionModule):
     def describe(self) -> dict[str, Any]:
         """The settings that decide which frames are drawn, as plain values."""
         pilots = self.frame_format.pilots
-        antennas = {} if self.antennas.counts == SINGLE else {"antennas": asdict(self.antennas)}
+        antennas = {} if self.antennas.counts == SINGLE else {"antennas": self.antennas.describe()}
         return (
             self.frame_format.describe()
             | antennas
@@ -412,6 +412,8 @@ class Link(FullPrecisionModule):
         if self.antennas.counts != SINGLE:
             tx, rx = self.antennas.correlations
             lines.append(f"{in_words(self.antennas.counts)}, correlation Tx {tx:g}, Rx {rx:g}")
+            if self.channel.steady_paths:
+                lines[-1] += f", line of sight of {self.antennas.line_of_sight.replace('_', ' ')}"
         if self.impairments:
             lines.append("impairments: " + ", ".join(map(repr, self.impairments)))
         if (pilots := frame_format.pilots) is not None:

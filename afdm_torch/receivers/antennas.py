@@ -75,9 +75,8 @@ def check_antennas(part: object, antennas: Counts) -> None:
             most = vars(kind).get("most_antennas", SINGLE)
             break
     if antennas[0] > most[0] or antennas[1] > most[1]:
-        supported = "one transmit antenna" if most[0] == 1 < most[1] else in_words(most)
         raise InputError(
-            f"{type(part).__name__} is written for {supported}, but the link has "
+            f"{type(part).__name__} is written for {in_words(most)}, but the link has "
             f"{in_words(antennas)}"
             + " (a class that handles their axes sets most_antennas)"
             * (not _is_ours(type(part)))

@@ -8,8 +8,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from afdm_torch.channels.taps import Taps, times_rows
+from afdm_torch.channels.taps import Taps, superpose, times_rows
 from afdm_torch.core.errors import InputError
 from afdm_torch.core.rebuilding import Rebuildable
 from afdm_torch.core.tensors import FullPrecisionModule, computed_once
@@ -21,13 +22,15 @@ from afdm_torch.link.transmitter import Transmitter
 from afdm_torch.phy.antennas import SINGLE, Counts, in_words
 from afdm_torch.phy.constellation import Gaussian
 from afdm_torch.phy.frame_format import FrameFormat
-from afdm_torch.receivers.antennas import check_antennas, with_axes, without_axes
+from afdm_torch.phy.samples import mean_energy
+from afdm_torch.receivers.antennas import check_antennas, pooled, with_axes, without_axes
 from afdm_torch.receivers.channel_estimation import ChannelEstimate, ChannelEstimator
 from afdm_torch.receivers.estimator import Estimator, Sounding, check_estimator, estimated
 from afdm_torch.receivers.guards import enter, guard, is_at_work
 
 # Superimposed pilots start from a far worse estimate.
 _REFINEMENTS, _SUPERIMPOSED_REFINEMENTS = 2, 6
+_RESIDUAL_MARGIN = 1.2
 
 
 @dataclass(frozen=True)
@@ -176,13 +179,16 @@ class Receiver(FullPrecisionModule, Rebuildable):
         frame_format, antennas = self.frame_format.with_axes, self.frame_format.antennas
         noise, pilots = observation.noise_variance, frame_format.pilots
         given = with_axes((observation.undo_rx(rx), noise, tx, observation.known_offset), antennas)
-        rounds = _SUPERIMPOSED_REFINEMENTS if pilots and pilots.is_superimposed else _REFINEMENTS
+        is_superimposed = pilots is not None and pilots.is_superimposed
+        rounds = _SUPERIMPOSED_REFINEMENTS if is_superimposed else _REFINEMENTS
         symbols = state = None
         for iteration in range(rounds + 1):
             sounding = Sounding(frame_format, *given, symbols, iteration, self.fit_channel)
             estimate, state = estimated(self.estimator, sounding, state)
             channel, error, _ = without_axes(estimate, antennas)
             acquired = replace(observation, channel=channel, noise_variance=noise + error)
+            if symbols is not None and is_superimposed:
+                acquired = _allowing_for_decisions(acquired, sounding, estimate, rx if tx else None)
             if iteration < rounds:
                 with torch.no_grad():
                     llrs = self.forward(acquired)
@@ -232,6 +238,28 @@ def declared_part(receiver: Receiver, observation: Observation) -> Observation:
         return observation
     channel = times_rows(observation.channel, offset_phasor(observation.known_offset, size))
     return replace(observation, channel=channel, known_offset=None)
+
+
+def _allowing_for_decisions(
+    acquired: Observation, sounding: Sounding, estimate: ChannelEstimate, rx: IQImbalance | None
+) -> Observation:
+    """Without guards the fit rests on decisions, and wrong ones would confirm themselves.
+
+    So what they leave unexplained counts as noise. A receiver that models both mixers also gets the
+    samples of a leave-one-out fit, as the iterative ones do.
+    """
+    assert sounding.symbols is not None
+    response = estimate.taps.response(sounding.frame_format.waveform)
+    arrived = superpose(response, pad(sounding.sent, (response.shape[-2], 0)))
+    doubt = pooled(sounding.symbols.variance.mean(-1, keepdim=True)) * estimate.taps.power()
+    excess = pooled(mean_energy(sounding.samples - arrived)) - _RESIDUAL_MARGIN * (
+        sounding.noise + doubt
+    )
+    excess, change = without_axes(
+        (excess.clamp_min(0), estimate.samples - sounding.samples), acquired.antennas
+    )
+    samples = acquired.samples if rx is None else acquired.samples + rx(change)
+    return replace(acquired, samples=samples, noise_variance=acquired.noise_variance + excess)
 
 
 def _admit(receiver: Receiver, observation: Observation) -> Observation:

@@ -19,12 +19,16 @@ Result = TypeVar("Result")
 
 
 def in_chunks(
-    function: Callable[..., Result], entries_per_frame: int, samples: Tensor, *others: Any
+    function: Callable[..., Result],
+    entries_per_frame: int,
+    samples: Tensor,
+    *others: Any,
+    axes: int = 1,
 ) -> Result:
     """Call `function(samples, *others)` with one short batch dimension, and join the results."""
-    batch = samples.shape[:-1]
+    batch = samples.shape[:-axes]
     step = frames_per_chunk(samples, entries_per_frame, _ENTRIES_PER_CHUNK)
-    arguments = flattened((samples, *others), batch)
+    arguments = flattened((samples, *others), batch, axes)
     if step is None:
         return map_tensors(lambda part: part.reshape(*batch, *part.shape[1:]), function(*arguments))
     if step > _LANES:

@@ -10,6 +10,7 @@ class TwoRays(ChannelModel):
 
     max_delay = 3
     max_doppler = 1.0
+    steady_paths = 1
 
     def __init__(self, k_db: float = 6.0) -> None:
         powers = torch.tensor([10 ** (k_db / 10), 1.0], dtype=torch.float32)

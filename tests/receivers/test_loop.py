@@ -303,7 +303,7 @@ def test_a_checkpoint_holds_the_offsets_that_were_in_force(tmp_path):
 def test_with_known_imbalance_the_unfolded_receiver_keeps_the_mixers_filters():
     link = a.Link(modulation="16qam", radios=a.Radios(FILTERED, FILTERED))
     frames, untrained = frames_of(link, 8, 30), a.LearnedUnfolded(link.frame_format, told=True)
-    expected = a.VAMP(link.frame_format)(frames.observation)
+    expected = a.VAMP(link.frame_format, restarts=0)(frames.observation)
     torch.testing.assert_close(untrained(frames.observation), expected, rtol=2e-3, atol=0.05)
 
 

@@ -19,9 +19,11 @@ from afdm_torch.evaluation.points import Point
 
 FORMAT_VERSION = 1
 _KINDS = {field.name: str(field.type) for field in fields(Point) if field.name != "metrics"}
+# Files of the first releases lack it, and a metric may have had that name.
+_CALIBRATION = "llr_calibration"
 _PAIRED = ("reference", "ratio", "ratio_low", "ratio_high")
-_ALWAYS = [name for name in _KINDS if name not in ("label", "warning", *_PAIRED)]
-COLUMNS = (*_KINDS, "format_version")
+_ALWAYS = [name for name in _KINDS if name not in ("label", "warning", _CALIBRATION, *_PAIRED)]
+COLUMNS = (*(name for name in _KINDS if name != _CALIBRATION), "format_version")
 """The names that no metric may take."""
 
 # A spreadsheet runs a cell that starts with one of these; an apostrophe marks it as text.
@@ -37,6 +39,7 @@ def table_of(points: Sequence[Point]) -> list[dict[str, Any]]:
     columns = list(_ALWAYS)
     columns += [text for text in ("label", "warning") if any(p.value(text) for p in points)]
     columns += _PAIRED if any(point.reference for point in points) else []
+    columns += [_CALIBRATION] * any(point.llr_calibration is not None for point in points)
     metrics = dict.fromkeys(name for point in points for name in point.metrics)
     return [{name: point.value(name) for name in (*columns, *metrics)} for point in points]
 
@@ -69,7 +72,7 @@ def read_points(path: Path) -> list[Point]:
     metrics = [
         name
         for name in next(iter(rows.values()))
-        if name.isidentifier() and name not in COLUMNS
+        if name.isidentifier() and name not in (*COLUMNS, _CALIBRATION)
         if all(_is_empty(row[name]) or is_real(_bare(row[name])) for row in rows.values())
     ]
     kinds = _KINDS | dict.fromkeys(metrics, "float | None")

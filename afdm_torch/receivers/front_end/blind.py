@@ -11,10 +11,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from afdm_torch.channels.taps import convolve
-from afdm_torch.core.accelerators import numbers
+from afdm_torch.core.accelerators import numbers, resident
 from afdm_torch.core.errors import InputError
 from afdm_torch.core.rebuilding import resolve_argument
-from afdm_torch.core.tensors import cast, slice_frames
+from afdm_torch.core.tensors import cast, device_of, slice_frames
 from afdm_torch.hardware.device import Device
 from afdm_torch.hardware.impairment import Stage
 from afdm_torch.link.checks import checked_observation
@@ -40,6 +40,7 @@ from afdm_torch.solvers.least_squares import explained_power
 
 CALIBRATED = "calibrated on these radios"
 _LARGEST_VALUE, _LIMITER = 12.0, 6.0
+_HIDDEN_LLR = 1.0
 _CALIBRATION_FRAMES, _CALIBRATION_STEPS = 1024, 4
 
 
@@ -80,6 +81,7 @@ class BlindFrontEnd(FrontEndReceiver):
         self.register_buffer("_steering", steering, persistent=False)
         stages = [one.stage for one in self._model.devices for _ in range(one.unknowns)]
         self.register_buffer("_stages", torch.tensor(stages), persistent=False)
+        self._hidden_by_dc = None if "dc" in self.without else _bounds_under_dc(frame_format)
         self._is_proper = frame_format.constellation.is_proper()
         self.register_load_state_dict_pre_hook(_add_own_devices)
 
@@ -124,9 +126,10 @@ class BlindFrontEnd(FrontEndReceiver):
         momentum = self._for_each(controls, "momentum").clamp_max(1.5)
         step = fit.step * self._for_each(controls, "step") + state.step * momentum
         values = (state.values + step).clamp(-_LARGEST_VALUE, _LARGEST_VALUE)
-        if self.branches.count > 1:  # All branches see the one transmitter.
-            pooled = self.branches.pooled(values, seen.power)
-            values = torch.where(self._stages <= Stage.AFTER_TX_MIXER, pooled, values)
+        if (branches := self.branches).count > 1:  # Branches agree on the radios that they share.
+            of_antenna = branches.rows(branches.by_antenna(values))
+            of_stream = branches.pooled(values, seen.power)
+            values = torch.where(self._stages <= Stage.AFTER_TX_MIXER, of_stream, of_antenna)
         thermal = state.thermal * controls["thermal"]
         variance = controls["decision_noise"] * seen.decided.variance * seen.power
         extra = (
@@ -146,6 +149,9 @@ class BlindFrontEnd(FrontEndReceiver):
         return state, fit.remaining.detach() / state.thermal
 
     def report(self, values: Tensor, detection: Detection) -> Detection:
+        if self._hidden_by_dc is not None:
+            bound = resident(self._hidden_by_dc, values.device, values.dtype)
+            detection = replace(detection, llrs=detection.llrs.clamp(-bound, bound))
         return self._model.report(values, detection)
 
     @torch.no_grad()
@@ -223,11 +229,16 @@ class BlindFrontEnd(FrontEndReceiver):
         radiated = seen.chain.radiate(waveform, seen.decided, self.prefix_length(state.observation))
         rows = response if weights is None else weighted(response, weights[:, None])
         biases = knobs["linear_residual"], knobs["gain_bias"] * symbol_variance
+        samples = seen.samples
+        if branches.streams > 1:
+            samples = samples - branches.others(convolve(rows, radiated.mean))
         predicted, errors, power, unexplained = residuals(
-            seen.samples, rows, radiated.mean, seen.taps, seen.step, *biases
+            samples, rows, radiated.mean, seen.taps, seen.step, *biases
         )
         with torch.no_grad():
             predicted = predicted if weights is None else convolve(response, radiated.mean)
+            if branches.streams > 1:  # The receiver's hardware acts on all streams.
+                predicted = branches.rows(branches.superposed(predicted))
             jacobian = seen.chain.sensitivities(self._model.devices, radiated, response, predicted)
             jacobian = jacobian if weights is None else jacobian.weighted(weights)
         gram, (gradient, plain_gradient) = jacobian.gram(), jacobian.project(errors).unbind(-2)
@@ -246,7 +257,9 @@ class BlindFrontEnd(FrontEndReceiver):
         step = step_for(seen.absorbed)
         if branches.count > 1:
             # Decisions follow in full only what changes alike in all branches, ahead of the mixers.
-            own = step_for(seen.absorbed * branches.share(seen.power))
+            own = step_for(
+                seen.absorbed * (branches.streams * branches.share(seen.power)).clamp_max(1)
+            )
             step = own + branches.pooled(step - own, seen.power) * (
                 self._stages <= Stage.BEFORE_RX_MIXER
             )
@@ -259,6 +272,18 @@ class BlindFrontEnd(FrontEndReceiver):
             unexplained=unexplained,
             gram=gram,
         )
+
+
+@torch.no_grad()
+def _bounds_under_dc(frame_format: FrameFormat) -> Tensor | None:
+    """The largest LLR of each bit, if a symbol looks just like a DC offset, as one of OFDM's does."""
+    constant = torch.ones(frame_format.size, dtype=torch.complex64, device=device_of(frame_format))
+    shares = energy(frame_format.waveform.demodulate(constant)) / frame_format.size
+    is_hidden = frame_format.data(shares).cpu() > 0.5
+    bounds = torch.where(is_hidden, _HIDDEN_LLR, torch.inf).repeat_interleave(
+        frame_format.constellation.bits_per_symbol
+    )
+    return bounds.repeat(frame_format.antennas[0]) if is_hidden.any() else None
 
 
 def _add_own_devices(

@@ -11,7 +11,7 @@ from torch import Tensor
 from afdm_torch.core.errors import InputError, check_flag
 from afdm_torch.hardware.device import Device, in_transmitter
 from afdm_torch.link.observation import Knows, Observation
-from afdm_torch.phy.antennas import ONE_STREAM
+from afdm_torch.phy.antennas import ANY
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.samples import mean_energy
 from afdm_torch.receivers.estimator import Estimator
@@ -49,6 +49,8 @@ class FrontEndEM(BlindFrontEnd):
         denoiser: Makes the soft decisions.
         steering: Changes what the receiver itself would do next.
         stop: Whether a frame leaves the loop once it has converged, or the rule for that.
+        restarts: How often a frame is tried again whose residual shows a wrong answer. By
+            default 2 with several transmit antennas, and else 0.
         gradient_limit: In training, bounds each frame's gradient, as for `IterativeReceiver`.
         offsets: Changes to the knobs by condition, such as `{"decoder": {"damping": 0.7}}`. Each
             table replaces the tuned one for its condition.
@@ -60,7 +62,7 @@ class FrontEndEM(BlindFrontEnd):
     0.1
     """
 
-    most_antennas = ONE_STREAM
+    most_antennas = ANY
     _usual_schedule, _usual_offsets = "blind", "classical"
 
     def __init__(
@@ -76,10 +78,11 @@ class FrontEndEM(BlindFrontEnd):
         denoiser: Denoiser | None = None,
         steering: Steering | None = None,
         stop: Stopping | bool | None = None,
+        restarts: int | None = None,
         gradient_limit: float | None = GRADIENT_LIMIT,
         offsets: Offsets | None = None,
     ) -> None:
-        parts = (suppressor, turbo, estimator, denoiser, steering, stop, gradient_limit)
+        parts = (suppressor, turbo, estimator, denoiser, steering, stop, restarts, gradient_limit)
         super().__init__(frame_format, without, devices, offsets, iterations, *parts)
         self.schedule = tuned_schedule(self._usual_schedule, frame_format)
         self.register_buffer("prior", torch.zeros(2, self.count))
@@ -118,6 +121,8 @@ class FrontEndGenie(FrontEndReceiver):
         denoiser: Makes the soft decisions.
         steering: Changes what the receiver itself would do next.
         stop: Whether a frame leaves the loop once it has converged, or the rule for that.
+        restarts: How often a frame is tried again whose residual shows a wrong answer. By
+            default 2 with several transmit antennas, and else 0.
         gradient_limit: In training, bounds each frame's gradient, as for `IterativeReceiver`.
 
     >>> from afdm_torch import Link
@@ -127,7 +132,7 @@ class FrontEndGenie(FrontEndReceiver):
 
     knows = Knows.EVERYTHING | Knows.HARDWARE
     advantage = "a genie's limit"
-    most_antennas = ONE_STREAM
+    most_antennas = ANY
 
     def __init__(
         self,
@@ -139,9 +144,10 @@ class FrontEndGenie(FrontEndReceiver):
         denoiser: Denoiser | None = None,
         steering: Steering | None = None,
         stop: Stopping | bool | None = None,
+        restarts: int | None = None,
         gradient_limit: float | None = GRADIENT_LIMIT,
     ) -> None:
-        parts = (suppressor, turbo, estimator, denoiser, steering, stop, gradient_limit)
+        parts = (suppressor, turbo, estimator, denoiser, steering, stop, restarts, gradient_limit)
         super().__init__(frame_format, iterations, *parts)
         self.schedule = tuned_schedule("genie", frame_format)
         self.eval()

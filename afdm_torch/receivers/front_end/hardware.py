@@ -16,11 +16,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from afdm_torch.channels.taps import convolve, times_rows
+from afdm_torch.channels.taps import Taps, convolve, times_rows
 from afdm_torch.core.tensors import map_tensors
+from afdm_torch.hardware.device import in_transmitter
 from afdm_torch.hardware.mixer import IQImbalance, MixerPiece
 from afdm_torch.link.observation import Knows, Observation
-from afdm_torch.phy.antennas import ONE_STREAM, SINGLE
+from afdm_torch.phy.antennas import ANY, SINGLE
 from afdm_torch.phy.constellation import Gaussian
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.samples import blend, mean_energy, scale
@@ -50,12 +51,16 @@ class FrontEndReceiver(IterativeReceiver):
     """VAMP behind a `Chain`, which a subclass supplies and updates."""
 
     knows = Knows.CHANNEL
-    most_antennas = ONE_STREAM
+    most_antennas = ANY
     stops_by_default = True
 
     def __init__(self, frame_format: FrameFormat, *parts: Any) -> None:
-        super().__init__(frame_format, _ChainOfDevices(self), *parts)
-        self.branches = Branches(frame_format.antennas[1])
+        *others, restarts, gradient_limit = parts
+        if restarts is None:  # Streams that arrive alike make weak directions.
+            restarts = 2 * (getattr(frame_format, "antennas", SINGLE)[0] > 1)
+        arguments = (*others, restarts, gradient_limit)
+        super().__init__(frame_format, _ChainOfDevices(self), *arguments)
+        self.branches = Branches(*frame_format.antennas)
 
     def start(self, state: FrontEndState) -> FrontEndState:
         """Set the controls, the noise and any unknowns."""
@@ -108,31 +113,36 @@ class _ChainOfDevices(PresetModel[FrontEndReceiver]):
         own = self._in_rows(state)
         chain = self.rule.chain(own)
         samples = chain.undo(stream_of(own.observation), state.frame_format.size)
-        return replace(state, samples=self.rule.branches.axes(samples), hardware=(own, chain))
+        return replace(state, samples=self.rule.branches.by_antenna(samples), hardware=(own, chain))
 
     def predict(self, state: LoopState) -> Prediction:
-        (own, chain), waveform = state.hardware, state.frame_format.waveform
-        samples, channel = self.rule.branches.rows((state.samples, state.channel))
-        assert channel is not None
+        (own, chain), waveform, branches = (
+            state.hardware,
+            state.frame_format.waveform,
+            self.rule.branches,
+        )
+        assert state.channel is not None
+        channel = branches.rows(state.channel)
         sent = chain.radiate(waveform, own.decided, self.rule.prefix_length(own.observation)).mean
-        hardware_error = (own.noise - own.thermal).clamp_min(0)
+        variance = branches.superposed(own.decided.variance * power_by_sample(channel))
+        axes = chain.axes(stream_of(own.observation), waveform.size)
         return Prediction(
-            samples=samples,
-            mean=convolve(channel.response(waveform), sent),
-            variance=own.decided.variance * power_by_sample(channel) + hardware_error,
-            noise=own.thermal,
-            channel=channel,
-            received=own.observation.samples,
-            axes=chain.axes(stream_of(own.observation), waveform.size),
+            samples=state.samples.flatten(0, 1),
+            mean=branches.superposed(convolve(channel.response(waveform), sent)).flatten(0, 1),
+            variance=(variance + (state.controls.noise - state.thermal).clamp_min(0)).flatten(0, 1),
+            noise=state.thermal.flatten(0, 1),
+            channel=Taps(state.channel.direct.flatten(0, 1).squeeze(1)),
+            received=state.observation.samples.flatten(0, 1),
+            axes=axes[:: branches.streams],
             iteration=state.iteration,
         )
 
     def transmitter(self, state: LoopState) -> tuple[IQImbalance, Tensor]:
         (own, chain), branches = state.hardware, self.rule.branches
         prefix, knobs = self.rule.prefix_length(own.observation), own.controls
-        trust = branches.axes((knobs["channel_decisions"], _SPILL * own.power))
+        trust = branches.by_antenna((knobs["channel_decisions"], _SPILL * own.power))
         tx = whole_transmitter(chain, state.frame_format.waveform, prefix, branches, *trust)
-        return tx, branches.axes(own.noise * knobs["channel_noise"])
+        return tx, branches.by_antenna(own.noise * knobs["channel_noise"])
 
     def linearise(self, state: LoopState, channel: ChannelEstimate) -> LinearModel:
         (own, chain), branches = state.hardware, self.rule.branches
@@ -166,31 +176,42 @@ class _ChainOfDevices(PresetModel[FrontEndReceiver]):
             "noise": noise,
             "weights": weights,
         }
-        if branches.count > 1:  # One solve takes one noise variance, so each branch is whitened.
-            whitening = (branches.shared(noise) / noise).sqrt()
+        shared = pooled(branches.by_antenna(noise))
+        if branches.count > 1:  # One solve takes one noise variance, so each antenna is whitened.
+            whitening = _whitening(branches, shared, noise)
             taps = times_rows(taps, whitening)
             samples, expected = scale(samples, whitening), scale(expected, whitening)
             distortion = branches.pooled(distortion, taps.power())
-        noise, distortion = pooled(branches.axes((noise, distortion)))
-        taps, samples, expected = branches.axes((taps, samples, expected))
-        return LinearModel(taps, samples, noise, distortion, expected, details)
+        distortion = pooled(branches.by_stream(distortion), branches.streams)
+        system = branches.pairs(taps), branches.by_antenna(samples), shared
+        return LinearModel(*system, distortion, branches.superposed(expected), details)
 
     def variance_scale(self, state: LoopState, misfit: Tensor) -> Tensor:
-        exponent = self.rule.branches.axes(state.hardware[0].controls["misfit_power"].clamp_max(2))
+        exponent = self.rule.branches.by_stream(
+            state.hardware[0].controls["misfit_power"].clamp_max(2)
+        )
         return misfit.detach().clamp_min(1) ** exponent * state.controls.estimate_scale
 
     def fit(self, progress: Progress) -> LoopState:
         state, model, branches = progress.state, progress.model, self.rule.branches
         own, chain = state.hardware
-        step, misfit = branches.rows((progress.step, progress.misfit.detach()))
-        if branches.count > 1:  # The step absorbs only a branch's share of what it alone holds.
-            whitening = (branches.rows(model.noise) / model.details["noise"]).sqrt()
-            share = branches.share(model.details["taps"].power() * whitening.square())
-            correction = replace(step.correction, error=1 - (1 - step.correction.error) * share)
-            step = replace(
-                step, residual=scale(step.residual, 1 / whitening), correction=correction
-            )
-        decided = branches.rows(_with_one_variance(progress.posterior))
+        found = (replace(progress.step, residual=None), progress.misfit.detach())  # type: ignore[arg-type]
+        step, misfit, decided = branches.stream_rows(
+            (*found, _with_one_variance(progress.posterior))
+        )
+        residual, correction, taps = (
+            branches.rows(progress.step.residual),
+            step.correction,
+            model.details["taps"],
+        )
+        if branches.count > 1:  # The step absorbs only an antenna's share of what it alone holds.
+            whitening = _whitening(branches, model.noise, model.details["noise"])
+            share = branches.streams * branches.share(taps.power() * whitening.square())
+            correction = replace(correction, error=1 - (1 - correction.error) * share.clamp_max(1))
+            residual = scale(residual, 1 / whitening)
+        if branches.streams > 1:
+            residual = residual - branches.others(taps(correction.samples))
+        step = replace(step, residual=residual, correction=correction)
         seen = FrontEndIteration(
             chain=chain,
             step=step,
@@ -202,40 +223,64 @@ class _ChainOfDevices(PresetModel[FrontEndReceiver]):
         )
         own, residual = self.rule.update(state.iteration, own, seen)
         floor = prior_floor(own.noise + seen.channel_error, seen.power)
-        floor, residual = branches.axes((floor, residual))
+        floor, (residual, power) = (
+            branches.by_stream(floor),
+            branches.by_antenna((residual, seen.power)),
+        )
         # `undo` renews the samples, so frames that stop need not be picked out of them.
-        found = {"prior_floor": floor, "residual": residual, "samples": state.observation.samples}
-        return self._taken_from(own, state, channel_power=branches.axes(seen.power), **found)
+        kept = {"prior_floor": floor, "residual": residual, "samples": state.observation.samples}
+        return self._taken_from(own, state, channel_power=power, **kept)
 
     def report(self, first: LoopState, unknowns: Tensor, detection: Detection) -> Detection:
-        branches = self.rule.branches
-        found = branches.axes(self.rule.report(*branches.rows((unknowns, detection))))
-        llrs, symbols, tx = pooled((found.llrs, found.symbols, found.tx))
-        return replace(found, llrs=llrs, symbols=symbols, tx=tx)
+        branches, symbols = self.rule.branches, self.rule.branches.stream_rows(detection.symbols)
+        in_rows = replace(branches.rows(replace(detection, symbols=None)), symbols=symbols)
+        found = self.rule.report(branches.rows(unknowns), in_rows)
+        symbols, tx = pooled(branches.by_stream((found.symbols, found.tx)), branches.streams)
+        # Each receive antenna reports its own hardware, and that of stream r mod Tx.
+        antenna = torch.arange(branches.antennas, device=unknowns.device)
+        dealt = antenna * branches.streams + antenna % branches.streams
+        own = branches.pairs((found.rx, found.hardware, found.removed))
+        rx, hardware, removed = map_tensors(lambda part: part[:, dealt], own)
+        llrs, channel = pooled(branches.pairs(found.llrs)), branches.pairs(found.channel)
+        return Detection(llrs, symbols, tx, rx, (), channel, hardware, removed)
 
     def _in_rows(self, state: LoopState) -> FrontEndState:
-        decided = _with_one_variance(state.posterior or state.prior)
-        shared = {
-            "observation": replace(state.observation, antennas=SINGLE),
-            "thermal": state.thermal,
-            "noise": state.controls.noise,
-            "power": state.channel_power,
-            "prior": state.prior,
-            "decided": decided,
-            "values": state.controls.unknowns,
-        }
-        knobs, step, memory = state.hardware
-        rows: dict[str, Any] = self.rule.branches.rows(shared)
+        branches, observation = self.rule.branches, state.observation
+        beliefs = (observation.tx, state.prior, _with_one_variance(state.posterior or state.prior))
+        (tx, prior, decided), (knobs, step, memory) = branches.stream_rows(beliefs), state.hardware
+        in_rows = branches.rows(replace(observation, tx=None))
+        hardware = in_rows.hardware
+        if observation.hardware and hardware and branches.streams > 1:
+            told = branches.stream_rows(observation.hardware)
+            devices = (
+                ours if in_transmitter(ours[0]) else theirs
+                for ours, theirs in zip(told.devices, hardware.devices, strict=True)
+            )
+            hardware = replace(hardware, gain_curve=told.gain_curve, devices=tuple(devices))
         return FrontEndState(
-            **rows, controls=knobs, step=step, memory=memory, influence=state.gradient_limit
+            observation=replace(in_rows, tx=tx, hardware=hardware, antennas=SINGLE),
+            thermal=branches.rows(state.thermal),
+            noise=branches.rows(state.controls.noise),
+            power=branches.rows(state.channel_power),
+            prior=prior,
+            decided=decided,
+            controls=knobs,
+            values=branches.rows(state.controls.unknowns),
+            step=step,
+            memory=memory,
+            influence=state.gradient_limit,
         )
 
     def _taken_from(self, own: FrontEndState, state: LoopState, **others: Any) -> LoopState:
-        knobs, axes = own.controls, self.rule.branches.axes
+        knobs, branches = own.controls, self.rule.branches
         scales = (knobs[name] for name in ("estimate_scale", "prior_scale", "llr_scale"))
-        controls = Controls(*axes((own.values, own.noise, knobs.share("damping"), *scales)))
-        kept = (knobs, own.step, own.memory)
-        return replace(state, thermal=axes(own.thermal), controls=controls, hardware=kept, **others)
+        trust = branches.by_stream((knobs.share("damping"), *scales))
+        noise, thermal = branches.by_antenna((own.noise, own.thermal))
+        controls, kept = (
+            Controls(branches.pairs(own.values), noise, *trust),
+            (knobs, own.step, own.memory),
+        )
+        return replace(state, thermal=thermal, controls=controls, hardware=kept, **others)
 
 
 def whole_transmitter(
@@ -250,16 +295,20 @@ def whole_transmitter(
     def radiate(symbols: Gaussian) -> Tensor:
         frames = symbols.mean.shape[0]
         belief = map_tensors(lambda part: part.reshape(frames, -1, part.shape[-1]), symbols)
-        sent = chain.radiate(waveform, branches.rows(_with_one_variance(belief)), prefix).mean
-        return branches.axes(sent)[:, :1].reshape(*symbols.mean.shape[:-1], -1)
+        sent = chain.radiate(
+            waveform, branches.stream_rows(_with_one_variance(belief)), prefix
+        ).mean
+        return branches.pairs(sent)[:, : branches.streams].reshape(*symbols.mean.shape[:-1], -1)
 
     def leakage(symbols: Gaussian, noise: Tensor) -> tuple[Tensor, Tensor]:
-        variance = symbols.variance.mean(-1, keepdim=True) * trust.view_as(noise)
+        variance = symbols.variance.flatten(1).mean(1).view(
+            -1, *[1] * (noise.ndim - 1)
+        ) * trust.view_as(noise)
         return variance, noise + variance * spill.view_as(noise)
 
     mixers = (piece.imbalance for piece in chain.tx if isinstance(piece, MixerPiece))
     mixer = next(mixers, None) or IQImbalance.ideal(branches.rows(trust) + 0j)
-    mixer = map_tensors(lambda part: branches.axes(part)[:, :1], mixer)
+    mixer = map_tensors(lambda part: branches.pairs(part)[:, : branches.streams], mixer)
     return WholeTransmitter(mixer.direct, mixer.image, radiate, leakage)
 
 
@@ -267,6 +316,11 @@ def stream_of(observation: Observation) -> Tensor:
     """The samples with any prefix that was kept."""
     prefix = observation.prefix
     return observation.samples if prefix is None else torch.cat([prefix, observation.samples], -1)
+
+
+def _whitening(branches: Branches, shared: Tensor, noise: Tensor) -> Tensor:
+    """The factor on each row that brings its antenna's noise to the frame's."""
+    return branches.rows((shared / branches.by_antenna(noise)).sqrt())
 
 
 def _with_one_variance(belief: Gaussian) -> Gaussian:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from afdm_torch.link.observation import Knows, Observation
-from afdm_torch.phy.antennas import ONE_STREAM
+from afdm_torch.phy.antennas import ANY
 from afdm_torch.receivers.base import Detection
 from afdm_torch.receivers.front_end.classical import FrontEndEM, FrontEndGenie
 from afdm_torch.receivers.front_end.hardware import stream_of
@@ -27,6 +27,8 @@ class RobustEM(FrontEndEM):
         denoiser: Makes the soft decisions.
         steering: Changes what the receiver itself would do next.
         stop: Whether a frame leaves the loop once it has converged, or the rule for that.
+        restarts: How often a frame is tried again whose residual shows a wrong answer. By
+            default 2 with several transmit antennas, and else 0.
         gradient_limit: In training, bounds each frame's gradient, as for `IterativeReceiver`.
         offsets: Changes to the knobs by condition, such as `{"decoder": {"damping": 0.7}}`. Each
             table replaces the tuned one for its condition.
@@ -51,6 +53,8 @@ class RobustGenie(FrontEndGenie):
         denoiser: Makes the soft decisions.
         steering: Changes what the receiver itself would do next.
         stop: Whether a frame leaves the loop once it has converged, or the rule for that.
+        restarts: How often a frame is tried again whose residual shows a wrong answer. By
+            default 2 with several transmit antennas, and else 0.
         gradient_limit: In training, bounds each frame's gradient, as for `IterativeReceiver`.
 
     >>> Knows.INTERFERENCE in RobustGenie.knows
@@ -58,7 +62,7 @@ class RobustGenie(FrontEndGenie):
     """
 
     knows = FrontEndGenie.knows | Knows.INTERFERENCE
-    most_antennas = ONE_STREAM
+    most_antennas = ANY
 
     def receive(self, observation: Observation) -> Detection:
         assert observation.interference is not None

@@ -16,7 +16,7 @@ from afdm_torch.receivers.estimator import Estimator
 from afdm_torch.receivers.iterative.evidence import Evidence, Guess, Update
 from afdm_torch.receivers.iterative.joint import JointReceiver, UnknownMixers
 from afdm_torch.receivers.iterative.parts import Denoiser, Steering, Stopping
-from afdm_torch.receivers.iterative.vamp import ITERATIONS
+from afdm_torch.receivers.iterative.vamp import ITERATIONS, RESTARTS
 from afdm_torch.receivers.suppression.base import Suppressor
 
 # Over the channel's power. It keeps the step definite where the residual vanishes.
@@ -70,6 +70,7 @@ class BlindEM(JointReceiver):
         denoiser: Makes the soft decisions.
         steering: Changes what the receiver itself would do next.
         stop: Whether a frame leaves the loop once it has converged, or the rule for that.
+        restarts: How often a frame is tried again whose residual shows a wrong answer.
 
     >>> from afdm_torch import Link, seeded_generator
     >>> observation = Link().sample(1, snr_db=45, generator=seeded_generator(0)).observation
@@ -91,8 +92,9 @@ class BlindEM(JointReceiver):
         denoiser: Denoiser | None = None,
         steering: Steering | None = None,
         stop: Stopping | bool | None = None,
+        restarts: int = RESTARTS,
     ) -> None:
-        parts = (suppressor, turbo, estimator, denoiser, steering, stop)
+        parts = (suppressor, turbo, estimator, denoiser, steering, stop, restarts)
         super().__init__(frame_format, UnknownMixers(self), iterations, *parts)
         self.eval()
 

@@ -6,14 +6,17 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 from afdm_torch.channels.taps import Taps
-from afdm_torch.core.accelerators import back_to, in_double
+from afdm_torch.core.accelerators import back_to, counting, in_double
 from afdm_torch.core.errors import InputError, check_flag, check_integer, check_number
 from afdm_torch.hardware.mixer import IQImbalance
 from afdm_torch.link.observation import Knows, Observation
+from afdm_torch.phy.antennas import ANY, SINGLE
 from afdm_torch.phy.constellation import Gaussian
 from afdm_torch.phy.frame_format import FrameFormat
+from afdm_torch.receivers.antennas import with_axes
 from afdm_torch.receivers.base import Detection, Receiver, channel_of
 from afdm_torch.receivers.chunking import in_chunks
 from afdm_torch.receivers.dense import check_dense_size, normal_equations, responses
@@ -23,12 +26,16 @@ from afdm_torch.receivers.iterative.vamp import prior_floor
 from afdm_torch.receivers.linear.detectors import Detector
 from afdm_torch.receivers.turbo import check_turbo, decode
 
+# With antennas. It doubles in each iteration, and was chosen by the SER on 8×8 Rayleigh fading.
+_FIRST_STEP = 0.015
+
 
 class EP(Receiver):
     """Expectation propagation (EP) on the dense, widely linear model, in double precision.
 
     It keeps a variance for each real dimension (Céspedes, Olmos, Sánchez-Fernández and Pérez-Cruz
-    2014, IEEE Trans. Commun. 62(8)), at a complexity of O(N³) an iteration.
+    2014, IEEE Trans. Commun. 62(8)), at a complexity of O(N³) an iteration. With several antennas
+    it damps the precisions as they do, in steps that start small and grow to 1 − `damping`.
 
     Args:
         frame_format: The link's `frame_format`.
@@ -46,6 +53,7 @@ class EP(Receiver):
     """
 
     knows = Knows.EVERYTHING
+    most_antennas = ANY
 
     def __init__(
         self,
@@ -57,7 +65,7 @@ class EP(Receiver):
         estimator: Estimator | None = None,
     ) -> None:
         super().__init__(frame_format, estimator)
-        check_dense_size(frame_format.size)
+        check_dense_size(frame_format.size * frame_format.antennas[0])
         self.iterations = check_integer("iterations", iterations, 1, 1000)
         self.damping = check_number("damping", damping, 0, 0.99)
         self.turbo = check_turbo(turbo, frame_format)
@@ -70,8 +78,12 @@ class EP(Receiver):
         taps = behind(channel_of(observation), observation.tx, self.frame_format.waveform)
         samples = without_pilots(self.frame_format, taps, observation.undo_rx(observation.rx))
         arguments = (samples, taps, noise_floor(observation.noise_variance, taps))
-        entries = 4 * self.frame_format.size**2
-        llrs = in_chunks(self._propagate, entries, *in_double(arguments))
+        arguments, (streams, antennas) = (
+            with_axes(arguments, self.frame_format.antennas),
+            self.frame_format.antennas,
+        )
+        entries = 4 * streams * antennas * self.frame_format.size**2
+        llrs = in_chunks(self._propagate, entries, *in_double(arguments), axes=2)
         return Detection(back_to(llrs, observation.noise_variance))
 
     def _propagate(self, samples: Tensor, taps: Taps, noise: Tensor) -> Tensor:
@@ -80,11 +92,14 @@ class EP(Receiver):
             torch.eye(frame_format.size, dtype=samples.dtype, device=samples.device)
         ).mT
         pulses = torch.stack([pulses, 1j * pulses][: constellation.axes], 1).flatten(0, 1)
-        columns = torch.view_as_real(responses(frame_format.waveform, taps, pulses)).flatten(-2)
+        # A row for each real unknown, stream after stream, with all antennas' samples side by side.
+        by_pair = responses(frame_format.waveform, Taps(taps.direct, taps.image), pulses)
+        columns = torch.view_as_real(by_pair.movedim(1, 3).flatten(1, 2)).flatten(-3)
+        samples, noise, power = samples.flatten(1), noise[:, 0], taps.power()[:, 0]
         weighted = columns * (2 / noise[..., None])
         gram = weighted @ columns.mT
         matched = (weighted * torch.view_as_real(samples).flatten(-2)[:, None]).sum(-1)
-        floor = prior_floor(noise, taps.power())
+        floor = prior_floor(noise, power)
 
         def by_axis(belief: Gaussian) -> list[Tensor]:
             return [part.unflatten(-1, (-1, constellation.axes)) for part in vars(belief).values()]
@@ -92,19 +107,25 @@ class EP(Receiver):
         prior = Gaussian(
             torch.zeros_like(matched), torch.full_like(matched, 1 / constellation.axes)
         )
-        demapper, decoded = constellation.demapper(samples), None
-        for _ in range(self.iterations):
+        demapper, decoded, layers = constellation.demapper(samples), None, []
+        has_antennas = frame_format.antennas != SINGLE
+        for iteration in range(self.iterations):
             estimate = cavity(gram, matched, prior)
+            if has_antennas or self.turbo or iteration + 1 == self.iterations:
+                layers.append(demapper.llrs(*by_axis(estimate)))
             if self.turbo:
-                decoded = decode(
-                    frame_format, self.turbo, demapper.llrs(*by_axis(estimate)), decoded
-                )
+                decoded = decode(frame_format, self.turbo, layers[-1], decoded)
                 mean, variance = demapper.moments(decoded.posterior)
             else:
                 mean, variance = demapper.posterior(*by_axis(estimate))
             posterior = Gaussian(mean.flatten(-2), variance.flatten(-2))
-            prior = refresh_prior(prior, estimate, posterior, self.damping, floor)
-        return demapper.llrs(*by_axis(estimate)) if decoded is None else decoded.llrs
+            if has_antennas:
+                step = min(_FIRST_STEP * 2.0 ** min(iteration, 8), 1 - self.damping)
+                prior = refresh_precision(prior, estimate, posterior, step, 1e-3 * floor)
+            else:
+                prior = refresh_prior(prior, estimate, posterior, self.damping, floor)
+        llrs = over_iterations(torch.stack(layers)) if has_antennas else layers[-1]
+        return llrs if decoded is None else torch.where(decoded.is_valid, decoded.llrs, llrs)
 
 
 def cavity(gram: Tensor, matched: Tensor, prior: Gaussian) -> Gaussian:
@@ -131,6 +152,31 @@ def refresh_prior(
         prior.mean + step * (mean - prior.mean),
         prior.variance + step * (variance / (1 - ratio) - prior.variance),
     )
+
+
+def refresh_precision(
+    prior: Gaussian, estimate: Gaussian, posterior: Gaussian, step: float, floor: Tensor
+) -> Gaussian:
+    """The same, but with a `step` in the precision and in the mean times the precision."""
+    variance = posterior.variance.clamp_min(floor)
+    precision = 1 / variance - 1 / estimate.variance
+    information = posterior.mean / variance - estimate.mean / estimate.variance
+    steps = step * (precision > 0).to(precision.dtype)
+    precision = (1 / prior.variance).lerp(precision, steps)
+    return Gaussian(
+        (prior.mean / prior.variance).lerp(information, steps) / precision, 1 / precision
+    )
+
+
+def over_iterations(llrs: Tensor) -> Tensor:
+    """The last decisions, with their error probability averaged over the iterations by k².
+
+    EP soon takes the other symbols for known, which its early iterations rightly doubt.
+    """
+    weights, sign = (1 + counting(len(llrs), llrs)).square(), llrs[-1].sign()
+    shares = (weights / weights.sum()).log()[:, None, None]
+    wrong, right = ((logsigmoid(side * sign * llrs) + shares).logsumexp(0) for side in (-1, 1))
+    return sign * (right - wrong).clamp_min(1e-3)
 
 
 class EPDetector(Detector):

@@ -76,7 +76,7 @@ class HardwareModel(nn.Module, Rebuildable):
             mean=taps(waveform.modulate(symbols.mean)).flatten(0, 1),
             variance=variances.sum(2).flatten(0, 1),
             noise=state.thermal.expand_as(state.channel_power).flatten(0, 1),
-            channel=Taps(channel.direct[:, :, 0].flatten(0, 1)),
+            channel=Taps(channel.direct.flatten(0, 1).squeeze(1)),
             received=state.observation.samples.flatten(0, 1),
             axes=axes.detach().flatten(0, 1),
             iteration=state.iteration,

@@ -16,14 +16,19 @@ from afdm_torch.phy.antennas import SINGLE
 from afdm_torch.phy.samples import scale
 from afdm_torch.receivers.antennas import pooled, spread, with_axes, without_axes
 from afdm_torch.receivers.base import Detection
+from afdm_torch.receivers.channel_estimation import ChannelEstimate
 from afdm_torch.receivers.equalisation import noise_floor
 from afdm_torch.receivers.iterative.evidence import Evidence, Guess, Update
 from afdm_torch.receivers.iterative.hardware import PresetModel
 from afdm_torch.receivers.iterative.loop import IterativeReceiver
 from afdm_torch.receivers.iterative.slots import by_slot
-from afdm_torch.receivers.iterative.state import Controls, LoopState, Progress
+from afdm_torch.receivers.iterative.state import Controls, LinearModel, LoopState, Progress
 
 _MISMATCH_LIMITS = (0.8, 0.4, 0.8, 0.4)
+# Beyond this many receive antennas for each stream, two things change. What a wrong Tx mixer adds
+# is the same at all of them, so it counts as a distortion, which does not average out.
+# And the decisions hardly follow one antenna's error, so steps that allow for that would overshoot.
+_FEW_ANTENNAS, _STEP_SHARES = 2, (0.95, 0.95, 0.55, 0.55)
 
 
 class JointReceiver(IterativeReceiver):
@@ -72,6 +77,15 @@ class UnknownMixers(PresetModel[JointReceiver]):
         controls = replace(controls, unknowns=mismatch)
         return replace(state, controls=controls, tx=tx, rx=rx, samples=samples)
 
+    def linearise(self, state: LoopState, channel: ChannelEstimate) -> LinearModel:
+        model, (streams, slots) = super().linearise(state, channel), state.frame_format.antennas
+        if self._told or slots <= _FEW_ANTENNAS * streams:
+            return model
+        error = pooled((state.controls.noise - state.thermal).clamp_min(0)) / pooled(
+            state.channel_power
+        )
+        return replace(model, distortion=error * (1 / _FEW_ANTENNAS - streams / slots))
+
     def fit(self, progress: Progress) -> LoopState:
         state, antennas = progress.state, progress.state.frame_format.antennas
         evidence = _evidence(progress) if antennas == SINGLE else by_slot(_evidence(progress))
@@ -81,7 +95,10 @@ class UnknownMixers(PresetModel[JointReceiver]):
             evidence = without_axes(evidence, antennas)
             update = with_axes(self.rule.update(state.iteration, evidence), antennas)
         trust = pooled((update.damping, update.estimate_scale, update.prior_scale), antennas[0])
-        controls = Controls(update.guess.mismatch, update.guess.noise, *trust)
+        mismatch = update.guess.mismatch
+        if antennas[1] > _FEW_ANTENNAS * antennas[0]:
+            mismatch = state.controls.unknowns.lerp(mismatch, numbers(_STEP_SHARES, mismatch))
+        controls = Controls(mismatch, update.guess.noise, *trust)
         return replace(state, controls=controls, hardware=update.guess, residual=progress.misfit)
 
     def report(self, first: LoopState, unknowns: Tensor, detection: Detection) -> Detection:

@@ -17,7 +17,7 @@ from afdm_torch.receivers.iterative.hardware import PresetModel
 from afdm_torch.receivers.iterative.loop import IterativeReceiver
 from afdm_torch.receivers.iterative.parts import Denoiser, Steering, Stopping
 from afdm_torch.receivers.iterative.state import LinearModel, LoopState
-from afdm_torch.receivers.iterative.vamp import DAMPING, ITERATIONS
+from afdm_torch.receivers.iterative.vamp import DAMPING, ITERATIONS, RESTARTS
 from afdm_torch.receivers.suppression.base import Suppressor
 
 
@@ -40,6 +40,8 @@ class VAMP(IterativeReceiver):
         denoiser: Makes the soft decisions.
         steering: Changes what the receiver itself would do next.
         stop: Whether a frame leaves the loop once it has converged, or the rule for that.
+        restarts: How often a frame is tried again whose residual shows a wrong answer. By
+            default 4, and 0 unless `told`, since radios that it ignores leave a residual too.
 
     >>> from afdm_torch import Link, seeded_generator
     >>> link = Link()
@@ -64,8 +66,10 @@ class VAMP(IterativeReceiver):
         denoiser: Denoiser | None = None,
         steering: Steering | None = None,
         stop: Stopping | bool | None = None,
+        restarts: int | None = None,
     ) -> None:
-        parts = (suppressor, turbo, estimator, denoiser, steering, stop)
+        restarts = RESTARTS * bool(told) if restarts is None else restarts
+        parts = (suppressor, turbo, estimator, denoiser, steering, stop, restarts)
         super().__init__(frame_format, _AssumedMixers(self), iterations, *parts)
         self.damping = check_number("damping", damping, 0, 0.99)
         if not check_flag("told", told):

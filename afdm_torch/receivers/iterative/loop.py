@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 
@@ -33,7 +34,7 @@ from afdm_torch.receivers.iterative.parts import (
 from afdm_torch.receivers.iterative.state import Controls, LoopState, Progress, limited
 from afdm_torch.receivers.iterative.vamp import ITERATIONS, linear_step, misfit, next_prior
 from afdm_torch.receivers.part_checks import check_part
-from afdm_torch.receivers.suppression.base import Cleaning, Suppressor, check_suppressor, suppressed
+from afdm_torch.receivers.suppression.base import Cleaning, Suppressor, suppressed
 from afdm_torch.receivers.turbo import check_turbo, decode
 
 _USUAL_STOPPING = Stopping()
@@ -57,6 +58,8 @@ class IterativeReceiver(Receiver):
         steering: Sets the hardware's unknowns, the noise and the damping.
         stop: Whether a frame leaves the loop once it has converged, or the rule for that. By
             default it does with `turbo`, and in the front-end receivers.
+        restarts: How often a frame is tried again whose residual shows a wrong answer. If all fail,
+            its LLRs are bounded by the linear detector's. 0 turns both off.
         gradient_limit: In training, the largest gradient that one frame may put on a suppressor or
             on the front end's knobs, times the number of frames. It changes no LLR.
 
@@ -89,6 +92,7 @@ class IterativeReceiver(Receiver):
         denoiser: Denoiser | None = None,
         steering: Steering | None = None,
         stop: Stopping | bool | None = None,
+        restarts: int = 0,
         gradient_limit: float | None = None,
     ) -> None:
         super().__init__(frame_format, estimator)
@@ -96,11 +100,12 @@ class IterativeReceiver(Receiver):
         if next(kind for kind in type(self).__mro__ if "knows" in vars(kind)) is Receiver:
             self.knows = self.hardware_model.knows
         self.iterations = check_integer("iterations", iterations, 1, 1000)
-        self.suppressor = check_suppressor(suppressor, frame_format)
+        self.suppressor = check_part("suppressor", suppressor, Suppressor)
         self.turbo = check_turbo(turbo, frame_format)
         self.denoiser = check_part("denoiser", denoiser, Denoiser)
         self.steering = check_part("steering", steering, Steering)
         self.stop = stop if isinstance(stop, bool) else check_part("stop", stop, Stopping)
+        self.restarts = check_integer("restarts", restarts, 0, 64)
         self.gradient_limit = gradient_limit and check_number(
             "gradient_limit", gradient_limit, 0, 1e9
         )
@@ -116,21 +121,28 @@ class IterativeReceiver(Receiver):
     def receive(self, observation: Observation) -> Detection:
         observation = with_axes(observation, self.frame_format.antennas)
         batch = observation.samples.shape[:-2]
-        state = self.hardware_model.start(self._first_state(flattened(observation, batch, axes=2)))
-        depth = min(self.iterations, (self.training and self.trained_layers) or math.inf)
-        outcomes = Outcomes(state, int(depth), keeps_layers=self.training and self.reports_layers)
-        stopping = self.stop if isinstance(self.stop, Stopping) else _USUAL_STOPPING
-        for iteration in range(int(depth)):
-            before = replace(state, iteration=iteration)
-            state, estimate = self._iterate(before)
-            converged = None if self.has_fixed_depth else stopping(before, state)
-            if (remaining := outcomes.collect(state, estimate, converged)) is None:
-                break
-            state = remaining
+        first = self.hardware_model.start(self._first_state(flattened(observation, batch, axes=2)))
+        outcomes, code = self._run(first), self.frame_format.code
+        if outcomes.tests and not (self.turbo and code and code.frames_per_word > 1):
+            outcomes.restart(self._run, self.restarts)
         return outcomes.detection(self.hardware_model, batch)
 
-    def _iterate(self, state: LoopState) -> tuple[LoopState, Gaussian]:
-        """One iteration: the next state, and the unbiased estimate of the symbols."""
+    def _run(self, state: LoopState) -> Outcomes:
+        depth = min(self.iterations, (self.training and self.trained_layers) or self.iterations)
+        keeps_layers = self.training and self.reports_layers
+        outcomes = Outcomes(state, depth, keeps_layers, tests=self.restarts > 0 and depth > 1)
+        stopping = self.stop if isinstance(self.stop, Stopping) else _USUAL_STOPPING
+        for iteration in range(depth):
+            before = replace(state, iteration=iteration)
+            state, progress = self._iterate(before)
+            converged = None if self.has_fixed_depth else stopping(before, state)
+            if (remaining := outcomes.collect(state, progress, converged)) is None:
+                break
+            state = remaining
+        return outcomes
+
+    def _iterate(self, state: LoopState) -> tuple[LoopState, Progress]:
+        """One iteration: the next state, and what was found on the way."""
         hardware, frame_format, prior = self.hardware_model, state.frame_format, state.prior
         streams = frame_format.antennas[0]
         is_fed_back = self.feeds_back_decisions and state.iteration + 1 < self.iterations
@@ -149,17 +161,19 @@ class IterativeReceiver(Receiver):
             state = self._steer(Progress(state, model, step, tentative, distance))
 
         # An estimate that lies further from the constellation than it claims is trusted less.
-        step = step.scaled(hardware.variance_scale(state, distance))
+        scale = hardware.variance_scale(state, distance)
+        step = step.scaled(scale if state.caution == 1 else scale * state.caution)
         state, posterior = self._denoise(state, step.estimate, tentative)
+        progress = Progress(state, model, step, posterior, distance)
         if not hardware.fits_before_scaling:
-            state = self._steer(Progress(state, model, step, posterior, distance))
+            state = self._steer(progress)
 
         # The posterior without the linear step's own share, damped, is the next prior.
         if is_fed_back:
             floor = (model.noise, model.taps) if state.prior_floor is None else state.prior_floor
             trust = state.controls.damping, state.controls.prior_scale
             prior = pooled(next_prior(prior, step, posterior, *trust, floor), streams)
-        return replace(state, prior=prior, posterior=posterior), step.estimate
+        return replace(state, prior=prior, posterior=posterior), progress
 
     def _first_state(self, observation: Observation) -> LoopState:
         frame_format, samples = self.frame_format.with_axes, observation.samples
@@ -175,6 +189,7 @@ class IterativeReceiver(Receiver):
             samples=samples,
             channel=channel,
             channel_power=power_by_antenna(channel) if channel else ones,
+            channel_error=torch.zeros_like(thermal),
             tx=observation.tx,
             rx=observation.rx,
             cleaning=Cleaning(),
@@ -196,9 +211,8 @@ class IterativeReceiver(Receiver):
     def _estimate_channel(self, state: LoopState) -> tuple[LoopState, ChannelEstimate]:
         observation, cleaning, samples = state.observation, state.cleaning, state.samples
         if observation.channel is not None:
-            no_error = torch.zeros_like(state.thermal)
             return state, ChannelEstimate(
-                observation.channel, no_error, cleaning.corrected(samples)
+                observation.channel, state.channel_error, cleaning.corrected(samples)
             )
         # The fit cannot weight single samples, so disturbed ones are moved to their prediction.
         samples = samples if cleaning.removed is None else samples - cleaning.removed
@@ -210,7 +224,12 @@ class IterativeReceiver(Receiver):
             found = found._replace(samples=cleaning.corrected(found.samples + cleaning.removed))
         power = power_by_antenna(found.taps).clamp_min(1e-6 * state.thermal)
         parts = state.parts | {"estimator": own}
-        return replace(state, channel=found.taps, channel_power=power, parts=parts), found
+        channel: dict[str, Any] = {
+            "channel": found.taps,
+            "channel_power": power,
+            "channel_error": found.error,
+        }
+        return replace(state, **channel, parts=parts), found
 
     def _denoise(
         self, state: LoopState, estimate: Gaussian, tentative: Gaussian

@@ -26,7 +26,8 @@ class Controls:
     `[frames, Rx, 1]`, and the loop then averages the beliefs that the antennas arrive at.
 
     Args:
-        unknowns: The hardware's, `[frames, Rx, count]`. Known hardware has none.
+        unknowns: The hardware's, `[frames, Rx, count]`; a front end has a row for each pair of
+            antennas. Known hardware has none.
         noise: The thermal noise plus what the error in the unknowns adds, `[frames, Rx or 1, 1]`.
         damping: The old prior's share in the next one, from 0 to 1.
         estimate_scale: Multiplies the variance of the linear step, ahead of the denoiser.
@@ -59,6 +60,7 @@ class LoopState:
         samples: With the receiver's hardware undone, `[frames, Rx, N]`.
         channel: `AntennaTaps`, as known or last estimated.
         channel_power: Its power gain, `[frames, Rx, 1]`.
+        channel_error: The power of its error, `[frames, Rx or 1, 1]`.
         iteration: From 0.
         tx: The Tx mixers as they are now taken to be.
         rx: The Rx mixers, likewise.
@@ -69,6 +71,7 @@ class LoopState:
         cleaning: The suppressor's last result.
         residual: The last residual's power over what noise explains, for the stopping rule.
         prior_floor: The least variance of the next prior; by default that of the linear model.
+        caution: A further factor on the linear step's variance, above 1 in a restart.
         gradient_limit: The largest gradient that one frame may put on what steers it.
         hardware: The hardware model's own state.
         parts: The state of each other part, by the name of its argument.
@@ -88,6 +91,7 @@ class LoopState:
     samples: Tensor
     channel: Taps | None
     channel_power: Tensor
+    channel_error: Tensor
     iteration: int = 0
     tx: IQImbalance | None = None
     rx: IQImbalance | None = None
@@ -98,6 +102,7 @@ class LoopState:
     cleaning: Cleaning
     residual: Tensor | None = None
     prior_floor: Tensor | None = None
+    caution: float = 1.0
     gradient_limit: float = math.inf
     hardware: Any = None
     parts: dict[str, Any]

@@ -16,6 +16,7 @@ from afdm_torch.receivers.equalisation import Equalised, equalise
 
 ITERATIONS = 8
 DAMPING = 0.2
+RESTARTS = 4
 # At an Onsager coefficient of 1, the extrinsic variance is infinite.
 _MAX_ONSAGER = 0.8
 # A prior surer than this share of the noise gains nothing, and 1 − error would be all rounding.

@@ -12,7 +12,6 @@ from torch import Tensor, nn
 from afdm_torch.channels.taps import Taps, times_rows
 from afdm_torch.core.errors import InputError, check_kind
 from afdm_torch.core.rebuilding import Rebuildable
-from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.phy.samples import energy, scale
 
 
@@ -25,7 +24,8 @@ class Prediction:
         mean: What the last soft decisions predict of them. At first that is the pilots, or 0.
         variance: Of the prediction's error.
         noise: The thermal noise's variance, `[..., 1]`.
-        channel: As told or last estimated. It colours the prediction's error.
+        channel: As told or last estimated. It colours the prediction's error. With several
+            transmit antennas it has an axis for them, `[..., Tx, L + 1, N]`.
         received: The samples as the ADC gave them.
         axes: What a unit of the ADC's I and of its Q is in `samples`, `[..., 2, N]`.
         iteration: From 0.
@@ -151,12 +151,3 @@ def weighted(samples: Tensor, weights: Tensor | None) -> Tensor:
 def power_by_sample(channel: Taps) -> Tensor:
     """The channel's power gain at each sample, `[..., N]`."""
     return energy(channel.direct.detach()).sum(-2)
-
-
-def check_suppressor(suppressor: Any, frame_format: FrameFormat) -> Suppressor | None:
-    """The argument `suppressor` of a receiver."""
-    if suppressor is None:
-        return None
-    if frame_format.antennas[0] > 1:
-        raise InputError("serves one transmit antenna, and any number that receive", "suppressor")
-    return check_kind("suppressor", suppressor, Suppressor, "SparseSuppressor()")

@@ -88,7 +88,11 @@ class SparseSuppressor(Suppressor):
             curve, inliers, level = self._refitted(prediction, state)
             expansion = _from_branches(curve.expansion(), axes)
             variance = prediction.variance.mean(-1, keepdim=True)
-            claimed = variance[..., None] * _spectrogram(prediction.channel) + noise[..., None]
+            has_streams = prediction.channel.direct.ndim > residual.ndim + 1
+            claimed = (
+                variance[..., None] * _spectrogram(prediction.channel, has_streams)
+                + noise[..., None]
+            )
             context = [
                 _log(level / noise),
                 _log(level / (variance + noise)),
@@ -254,7 +258,7 @@ def _background(powers: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
     )
 
 
-def _spectrogram(channel: Taps) -> Tensor:
+def _spectrogram(channel: Taps, has_streams: bool) -> Tensor:
     """|H(t, f)|² in each short window, over its mean and with a floor, `[..., windows, 32]`.
 
     The prediction's error has this shape. Its peaks would otherwise pass for interference.
@@ -263,6 +267,7 @@ def _spectrogram(channel: Taps) -> Tensor:
     times = torch.arange(0, size + _HOP, _HOP, device=channel.direct.device).clamp_max(size - 1)
     taps = pad(channel.direct[..., times].mT, (0, -count % (2 * _HOP)))
     powers = energy(torch.fft.fft(taps.unflatten(-1, (-1, 2 * _HOP)).sum(-2)))
+    powers = powers.sum(-3) if has_streams else powers
     return powers / powers.mean((-2, -1), keepdim=True).clamp_min(1e-30) + 0.25
 
 
