@@ -60,6 +60,7 @@ OPTIONS = {
 }
 # These take some imbalance for absent, or for that of the one pair of radios that they learned.
 IGNORE_A_FLAW = {"mmse", "wl_mmse_rx", "circularity", "ml_unaware", "ml_paper", "learned_cascade"}
+IGNORE_A_FLAW |= {"fir_cascade"}  # It too learns one pair.
 OWN_LOOPS = {"ep", "cascade_ep", "learned_oamp"}
 Case = dict[str, str]
 

@@ -30,7 +30,8 @@ from afdm_torch.receivers.guards import enter, guard, is_at_work
 
 # Superimposed pilots start from a far worse estimate.
 _REFINEMENTS, _SUPERIMPOSED_REFINEMENTS = 2, 6
-_RESIDUAL_MARGIN = 1.2
+# Both were chosen so that the LLRs predict the errors, for 64 and for 256 symbols.
+_RESIDUAL_MARGIN, _KEPT_ERROR = 1.2, 6.0
 
 
 @dataclass(frozen=True)
@@ -187,8 +188,11 @@ class Receiver(FullPrecisionModule, Rebuildable):
             estimate, state = estimated(self.estimator, sounding, state)
             channel, error, _ = without_axes(estimate, antennas)
             acquired = replace(observation, channel=channel, noise_variance=noise + error)
-            if symbols is not None and is_superimposed:
-                acquired = _allowing_for_decisions(acquired, sounding, estimate, rx if tx else None)
+            if symbols is None:
+                without_decisions = estimate.error
+            elif is_superimposed:
+                fit = sounding, estimate, without_decisions
+                acquired = _allowing_for_decisions(acquired, *fit, rx if tx else None)
             if iteration < rounds:
                 with torch.no_grad():
                     llrs = self.forward(acquired)
@@ -241,23 +245,30 @@ def declared_part(receiver: Receiver, observation: Observation) -> Observation:
 
 
 def _allowing_for_decisions(
-    acquired: Observation, sounding: Sounding, estimate: ChannelEstimate, rx: IQImbalance | None
+    acquired: Observation,
+    sounding: Sounding,
+    estimate: ChannelEstimate,
+    first_error: Tensor,
+    rx: IQImbalance | None,
 ) -> Observation:
     """Without guards the fit rests on decisions, and wrong ones would confirm themselves.
 
-    So what they leave unexplained counts as noise. A receiver that models both mixers also gets the
-    samples of a leave-one-out fit, as the iterative ones do.
+    So what they leave unexplained counts as noise. Of `first_error`, that of the pilots alone, more
+    stays the less sure they are and the more the fit absorbs. A receiver that models both mixers
+    also gets the samples of a leave-one-out fit, as the iterative ones do.
     """
     assert sounding.symbols is not None
     response = estimate.taps.response(sounding.frame_format.waveform)
     arrived = superpose(response, pad(sounding.sent, (response.shape[-2], 0)))
-    doubt = pooled(sounding.symbols.variance.mean(-1, keepdim=True)) * estimate.taps.power()
-    excess = pooled(mean_energy(sounding.samples - arrived)) - _RESIDUAL_MARGIN * (
-        sounding.noise + doubt
+    residual, change = (
+        pooled(mean_energy(sounding.samples - arrived)),
+        estimate.samples - sounding.samples,
     )
-    excess, change = without_axes(
-        (excess.clamp_min(0), estimate.samples - sounding.samples), acquired.antennas
-    )
+    doubt = pooled(sounding.symbols.variance.mean(-1, keepdim=True))
+    unexplained = residual - _RESIDUAL_MARGIN * (sounding.noise + doubt * estimate.taps.power())
+    absorbed = pooled(mean_energy(change)) / residual.clamp_min(1e-30)
+    kept = (_KEPT_ERROR * (doubt * absorbed).detach().sqrt()).clamp_max(1) * first_error
+    excess, change = without_axes((unexplained.clamp_min(0) + kept, change), acquired.antennas)
     samples = acquired.samples if rx is None else acquired.samples + rx(change)
     return replace(acquired, samples=samples, noise_variance=acquired.noise_variance + excess)
 

@@ -69,11 +69,11 @@ def test_restarts_remove_most_of_the_floor_and_touch_no_other_frame():
 def test_a_device_or_a_graph_restarts_the_same_frames(monkeypatch):
     link = a.Link(a.AFDM(32), antennas=CORRELATED).double()
     observation, receiver = (
-        frames_of(link, 6, torch.linspace(15, 40, 6)).observation,
+        frames_of(link, 12, torch.linspace(15, 40, 12)).observation,
         a.VAMP(link.frame_format),
     )
     expected = receiver(observation)
-    assert 0 < (expected != a.VAMP(link.frame_format, restarts=0)(observation)).any(-1).sum() < 6
+    assert 0 < (expected != a.VAMP(link.frame_format, restarts=0)(observation)).any(-1).sum() < 12
     monkeypatch.setattr("afdm_torch.receivers.iterative.outcomes.is_queued", lambda _: True)
     torch.testing.assert_close(receiver(observation), expected)
 
@@ -83,6 +83,18 @@ def test_eight_antennas_do_not_hurt_a_blind_receiver(name):
     link = a.Link(modulation="64qam", antennas=a.Antennas(1, 8))
     receiver = a.BlindEM(link.frame_format) if name == "blind_em" else a.load_receiver(name, link)
     assert ber(receiver, frames_of(link, 256, 30)) < 1e-3  # It was 3.4e-3.
+
+
+@pytest.mark.parametrize("kind", [a.Cascade, a.EP])
+def test_a_short_frames_fit_to_wrong_decisions_does_not_make_them_sure(kind):
+    link = a.Link(pilots=a.SuperimposedPilots())
+    errors, predicted = errors_and_predicted(kind(link.frame_format), frames_of(link, 32, 40))
+    assert predicted / 2 < errors < 2 * predicted  # They were 5 and 25 times as many.
+
+
+def test_subcarriers_between_guards_are_not_taken_for_interference():
+    link = a.Link(a.OFDM(128), "16qam", a.TDLChannel(model="D"), pilots=a.Pilots())
+    assert ber(a.RobustEM(link.frame_format), frames_of(link, 16, 50)) < 2e-3  # It was 3e-2.
 
 
 @pytest.mark.parametrize("kind", [a.Cascade, a.WidelyLinearMMSE])

@@ -276,7 +276,7 @@ class BlindFrontEnd(FrontEndReceiver):
 
 @torch.no_grad()
 def _bounds_under_dc(frame_format: FrameFormat) -> Tensor | None:
-    """The largest LLR of each bit, if a symbol looks just like a DC offset, as one of OFDM's does."""
+    """The largest LLR of each bit, if a symbol looks like a DC offset, as one of OFDM's does."""
     constant = torch.ones(frame_format.size, dtype=torch.complex64, device=device_of(frame_format))
     shares = energy(frame_format.waveform.demodulate(constant)) / frame_format.size
     is_hidden = frame_format.data(shares).cpu() > 0.5

@@ -23,7 +23,7 @@ from afdm_torch.receivers.iterative.state import Progress
 _THRESHOLD = 3.0
 # With less, the variance covers the residual, which is then of hardware that is still converging.
 # Streams that are mistaken for each other hide more of their error in the hardware's.
-_LEAST_MISFIT, _LEAST_MISFIT_OF_STREAMS = 0.9, 0.4
+_LEAST_MISFIT, _LEAST_MISFIT_OF_STREAMS = 0.9, 0.2
 # Either shows weak directions: the linear estimate's noise enhancement, or its squared distance
 # from the loop's over the loop's variance. Without them, a residual is a flaw of the radios.
 _ENHANCEMENT, _DISTANCE = 10.0, 3.0

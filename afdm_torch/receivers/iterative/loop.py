@@ -203,6 +203,10 @@ class IterativeReceiver(Receiver):
         if state.channel is None:  # Pilots look like interference, so a prediction must hold them.
             state = replace(state, channel=self._estimate_channel(state)[1].taps)
         prediction, own = self.hardware_model.predict(state), state.parts.get("suppressor")
+        if not (frame_format := state.frame_format).waveform.spreads_symbols:
+            prediction = replace(
+                prediction, occupancy=frame_format.data_symbols / frame_format.size
+            )
         clipped = partial(limited, limit=state.gradient_limit)
         found, own = suppressed(self.suppressor, prediction, own, clipped)
         cleaning = map_tensors(lambda rows: rows.unflatten(0, state.samples.shape[:2]), found)

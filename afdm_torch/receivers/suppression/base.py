@@ -29,6 +29,7 @@ class Prediction:
         received: The samples as the ADC gave them.
         axes: What a unit of the ADC's I and of its Q is in `samples`, `[..., 2, N]`.
         iteration: From 0.
+        occupancy: The share of the band that the data take. Guard subcarriers make it less than 1.
 
     >>> rest = dict.fromkeys(["variance", "noise", "channel", "received", "axes"])
     >>> Prediction(samples=torch.ones(2), mean=torch.tensor([1, 0]), iteration=0, **rest).residual
@@ -43,6 +44,7 @@ class Prediction:
     received: Tensor
     axes: Tensor
     iteration: int
+    occupancy: float = 1.0
 
     @property
     def residual(self) -> Tensor:

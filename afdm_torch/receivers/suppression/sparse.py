@@ -102,7 +102,9 @@ class SparseSuppressor(Suppressor):
         limited = state.lines + scale(expanded - state.lines, inliers.sqrt())
         if prediction.iteration in _SWEEP_SEARCHES:
             state = replace(state, sweep=strongest_sweep(limited.detach()))
-        lines, extension, occupied = self._lines(limited, state, claimed, context)
+        # Between empty guards, the data's subcarriers would pass for lines.
+        crowding = 1 / prediction.occupancy - 1
+        lines, extension, occupied = self._lines(limited, state, claimed, context, crowding)
         short_lines, also_occupied = self._short_lines(limited - lines, claimed, context)
         found = replace(state, curve=curve, lines=lines + short_lines, extension=extension)
         return self._by_sample(
@@ -190,9 +192,9 @@ class SparseSuppressor(Suppressor):
         odds = constants[4] + torch.tensordot(constants[:4], torch.stack(evidence), 1)
         return odds, odds.new_zeros(8, *[1] * odds.ndim).expand(-1, *odds.shape)
 
-    def _over_background(self, part: str, powers: Tensor) -> Tensor:
+    def _over_background(self, part: str, powers: Tensor, crowding: float = 0) -> Tensor:
         """Bins' powers, which are given over the claimed ones, over the unoccupied bins'."""
-        return powers / (robust_power(powers) + _FLOOR[part])
+        return powers / (robust_power(powers) + (_FLOOR[part] + crowding))
 
     def _gains(self, part: str, ratios: Tensor, more: Tensor, context: list[Tensor]) -> Tensor:
         """The Wiener gain of each bin, if it is occupied, times the probability that it is."""
@@ -205,7 +207,12 @@ class SparseSuppressor(Suppressor):
         return odds.sigmoid() * (near / (near + shrinkage)) * (part not in self.without)
 
     def _lines(
-        self, samples: Tensor, state: Estimates, claimed: Tensor, context: list[Tensor]
+        self,
+        samples: Tensor,
+        state: Estimates,
+        claimed: Tensor,
+        context: list[Tensor],
+        crowding: float,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Lines that last, their extension, and the share of the band that they take.
 
@@ -224,7 +231,7 @@ class SparseSuppressor(Suppressor):
                 profile = profile.lerp(profile.mean(-1, keepdim=True), smearing)
                 profile = torch.cat([profile, profile[..., :1]], -1)
                 profile = size * interpolate(profile, place.expand_as(spectrum))
-                ratios = self._over_background("lines", energy(spectrum) / profile)
+                ratios = self._over_background("lines", energy(spectrum) / profile, crowding)
                 gains = self._gains("lines", ratios, _smoothed(ratios, 13, cyclic=True), context)
             lines, extension = torch.fft.ifft(scale(spectrum, gains)).chunk(2, -1)
             extension = scale(extension, taper)
