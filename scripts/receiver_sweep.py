@@ -4,8 +4,8 @@
 2. Its BER does not rise with the SNR, or with twice the receive antennas.
 3. If it iterates, it does not lose to the linear receiver with the same knowledge.
 
-A rule counts as broken only beyond three standard errors. A receiver that refuses a link is left
-out there. Any other exception is a finding too.
+A rule counts as broken only beyond three standard errors, and the last two only by a quarter or
+more. A receiver that refuses a link is left out there. Any other exception is a finding too.
 """
 
 import argparse
@@ -144,10 +144,10 @@ def counted(receiver: afdm.Receiver, link: afdm.Link, snr_db: float, count: int)
     return Counts(wrong, (-llrs.abs()).sigmoid().double().mean(-1), lost)
 
 
-def exceeds(own: Tensor, limit: Tensor) -> bool:
-    """By a quarter, and by three standard errors."""
+def exceeds(own: Tensor, limit: Tensor, share: float = 0.25) -> bool:
+    """By that share of the limit, and by three standard errors."""
     excess = own - limit
-    return bool(excess.mean() > max(limit.mean() / 4, 3 * excess.std() / len(excess) ** 0.5))
+    return bool(excess.mean() > max(share * limit.mean(), 3 * excess.std() / len(excess) ** 0.5))
 
 
 def findings(case: Case, name: str, snrs: Sequence[float], count: int) -> Iterator[str]:
@@ -159,7 +159,7 @@ def findings(case: Case, name: str, snrs: Sequence[float], count: int) -> Iterat
     curve = {snr: counted(receiver, link, snr, count) for snr in sorted(snrs)}
     for snr, own in curve.items():
         rate = f"{name} at {snr:g} dB: a BER of {own.wrong.mean():.1e}"
-        if name not in IGNORE_A_FLAW and exceeds(own.wrong, 2 * own.predicted):
+        if name not in IGNORE_A_FLAW and exceeds(own.wrong, 2 * own.predicted, share=0):
             yield f"{rate}, where its LLRs predict {own.predicted.mean():.1e}"
         for lower in (one for one in curve if one < snr and name not in IGNORE_A_FLAW):
             if exceeds(own.wrong, curve[lower].wrong):

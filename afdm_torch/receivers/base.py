@@ -31,7 +31,7 @@ from afdm_torch.receivers.guards import enter, guard, is_at_work
 # Superimposed pilots start from a far worse estimate.
 _REFINEMENTS, _SUPERIMPOSED_REFINEMENTS = 2, 6
 # Both were chosen so that the LLRs predict the errors, for 64 and for 256 symbols.
-_RESIDUAL_MARGIN, _KEPT_ERROR = 1.2, 6.0
+_RESIDUAL_MARGIN, _KEPT_ERROR = 1.2, 3.5
 
 
 @dataclass(frozen=True)
@@ -267,7 +267,9 @@ def _allowing_for_decisions(
     doubt = pooled(sounding.symbols.variance.mean(-1, keepdim=True))
     unexplained = residual - _RESIDUAL_MARGIN * (sounding.noise + doubt * estimate.taps.power())
     absorbed = pooled(mean_energy(change)) / residual.clamp_min(1e-30)
-    kept = (_KEPT_ERROR * (doubt * absorbed).detach().sqrt()).clamp_max(1) * first_error
+    # More caution on the way would keep frames from converging.
+    caution = _KEPT_ERROR * (3 if sounding.iteration == _SUPERIMPOSED_REFINEMENTS else 1)
+    kept = (caution * (doubt * absorbed).detach().sqrt()).clamp_max(1) * first_error
     excess, change = without_axes((unexplained.clamp_min(0) + kept, change), acquired.antennas)
     samples = acquired.samples if rx is None else acquired.samples + rx(change)
     return replace(acquired, samples=samples, noise_variance=acquired.noise_variance + excess)

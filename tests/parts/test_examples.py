@@ -38,6 +38,7 @@ def test_the_manuals_commands_and_listings(command):
     for line in lines:
         short = QUICK if line.startswith("afdm-train") else "snr_db=20 stop.max_frames=8"
         command(line, *short.split())
+        shutil.rmtree("runs/eval", ignore_errors=True)  # Two runs in one second share a folder.
 
 
 def test_every_kind_of_part_trains_and_evaluates_from_yaml(command):

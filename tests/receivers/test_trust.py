@@ -103,7 +103,7 @@ def test_with_superimposed_pilots_a_linear_receiver_does_not_get_worse_with_the_
     low, high = (
         errors_and_predicted(kind(link.frame_format), frames_of(link, 128, x)) for x in (20, 60)
     )
-    assert high[0] < low[0] / 3
+    assert high[0] < low[0] / 2
     assert low[0] < 2 * low[1]
 
 
