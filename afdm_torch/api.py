@@ -62,11 +62,14 @@ from afdm_torch.link.interference import ImpulsiveNoise as ImpulsiveNoise
 from afdm_torch.link.interference import Interference as Interference
 from afdm_torch.link.interference import NarrowbandInterference as NarrowbandInterference
 from afdm_torch.link.interference import NoiseBurst as NoiseBurst
+from afdm_torch.link.interference import Spur as Spur
 from afdm_torch.link.link import Link as Link
 from afdm_torch.link.link import Realisation as Realisation
 from afdm_torch.link.observation import Frames as Frames
 from afdm_torch.link.observation import Knows as Knows
 from afdm_torch.link.observation import Observation as Observation
+from afdm_torch.link.sequences import Places as Places
+from afdm_torch.link.sequences import Sequences as Sequences
 from afdm_torch.link.transmitter import Predistorter as Predistorter
 from afdm_torch.link.transmitter import Transmitter as Transmitter
 from afdm_torch.phy.antennas import Antennas as Antennas
@@ -104,6 +107,8 @@ from afdm_torch.receivers.front_end.records import FrontEndIteration as FrontEnd
 from afdm_torch.receivers.front_end.records import FrontEndState as FrontEndState
 from afdm_torch.receivers.front_end.robust import RobustEM as RobustEM
 from afdm_torch.receivers.front_end.robust import RobustGenie as RobustGenie
+from afdm_torch.receivers.front_end.tracker import KalmanTracker as KalmanTracker
+from afdm_torch.receivers.front_end.tracker import Measurement as Measurement
 from afdm_torch.receivers.iterative.blind_em import BlindEM as BlindEM
 from afdm_torch.receivers.iterative.ep import EP as EP
 from afdm_torch.receivers.iterative.ep import EPDetector as EPDetector
@@ -137,7 +142,9 @@ from afdm_torch.receivers.linear.mmse import MMSE as MMSE
 from afdm_torch.receivers.linear.mmse import Ideal as Ideal
 from afdm_torch.receivers.linear.mmse import RxWidelyLinearMMSE as RxWidelyLinearMMSE
 from afdm_torch.receivers.linear.mmse import WidelyLinearMMSE as WidelyLinearMMSE
+from afdm_torch.receivers.linear.preamble_cascade import PreambleCascade as PreambleCascade
 from afdm_torch.receivers.ml import ML as ML
+from afdm_torch.receivers.sequences import detect_frames as detect_frames
 from afdm_torch.receivers.suppression.base import Cleaning as Cleaning
 from afdm_torch.receivers.suppression.base import Prediction as Prediction
 from afdm_torch.receivers.suppression.base import Suppression as Suppression

@@ -15,6 +15,12 @@ antennas:
   correlation: low # medium or high as in 3GPP, a number, or [Tx, Rx]
   shared_oscillator: true
   line_of_sight: full_rank # or rank_one, as in Sionna
+sequence: # runs of frames that share their radios
+  frames: null # null: each frame has radios of its own
+  drift: null # the correlation time, in frames
+  jump: 0.0 # the probability, in each frame, of new radios
+  warm_up: 0 # frames that are detected, but not counted
+  preamble: 0 # frames whose bits receivers may know
 dtype: complex64
 seed: 0
 data: null # a .npz or .mat file of frames, instead of the simulation

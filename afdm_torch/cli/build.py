@@ -19,6 +19,7 @@ from afdm_torch.hardware.impairment import Impairment
 from afdm_torch.hardware.per_antenna import PerAntenna
 from afdm_torch.hardware.sometimes import Sometimes
 from afdm_torch.link.link import Link
+from afdm_torch.link.sequences import Sequences
 from afdm_torch.phy.antennas import Antennas
 from afdm_torch.phy.coding import Code
 from afdm_torch.phy.constellation import BITS_PER_SYMBOL, Constellation
@@ -117,6 +118,7 @@ def build_link(config: DictConfig) -> Link:
         impairments=impairments,
         code=code_of(config),
         antennas=antennas_of(config),
+        sequence=sequence_of(config),
         **knowledge,
     )
     return link.to(precision_of(config))
@@ -149,6 +151,18 @@ def antennas_of(config: DictConfig) -> Antennas:
     settings = section(config, "antennas")
     with under_key("antennas"):
         return construct(Antennas, settings)
+
+
+def sequence_of(config: DictConfig) -> Sequences | None:
+    """The key `sequence`, which a config from before it lacks."""
+    settings = section(config, "sequence")
+    with under_key("sequence"):
+        sequences = construct(Sequences, {k: v for k, v in settings.items() if v is not None})
+        if settings.get("frames") is not None:
+            return sequences
+        if sequences != Sequences():
+            raise InputError("must be set too, as in sequence.frames=16", "frames")
+    return None
 
 
 def constellation_of(config: DictConfig) -> str | Constellation:

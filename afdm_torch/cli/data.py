@@ -31,7 +31,7 @@ from afdm_torch.link.link import Link
 from afdm_torch.link.source import FrameSource, Simulation
 from afdm_torch.phy.waveforms import WAVEFORMS
 
-_SIMULATION_KEYS = ("channel", "iqi", "csi", "code", "impairments", "antennas")
+_SIMULATION_KEYS = ("channel", "iqi", "csi", "code", "impairments", "antennas", "sequence")
 # The config key of each argument of `FrameFile`.
 _KEYS = {
     "frame_size": "waveform.size",

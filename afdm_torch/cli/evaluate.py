@@ -133,6 +133,8 @@ class Report:
         notes = [f"{{\\footnotesize {latex_text(line)}}}\n" for line in warned]
         write_text(folder / "results.tex", "\\par\\medskip\n".join([*latex, *notes]))
         figures = {column: self._plot(results, column, self.size) for column in columns}
+        for column in {key: 1 for one in results.by_place.values() for key in one if one[key]}:
+            figures[f"{column}_by_place"] = results.plot_by_place(column, size=self.size)
         if self.config.papr:
             figures["papr"] = self._papr(results)
         for name, figure in figures.items():

@@ -25,7 +25,16 @@ from afdm_torch.link.link import Link
 from afdm_torch.receivers.base import Receiver
 from afdm_torch.receivers.turbo import check_turbo
 
-_LINK_KEYS = ("waveform", "modulation", "channel", "iqi", "csi", "impairments", "antennas")
+_LINK_KEYS = (
+    "waveform",
+    "modulation",
+    "channel",
+    "iqi",
+    "csi",
+    "impairments",
+    "antennas",
+    "sequence",
+)
 
 
 def run(config: DictConfig, folder: Path) -> float | None:

@@ -17,7 +17,7 @@ from afdm_torch.phy.pilots import Pilots
 from afdm_torch.sdr.bursts.burst import DESCRIPTION, Burst
 from afdm_torch.sdr.bursts.framing import MAX_BYTES
 
-_NO_EFFECT = ("iqi", "impairments", "dtype", "data", "data_frames_in")
+_NO_EFFECT = ("sequence", "iqi", "impairments", "dtype", "data", "data_frames_in")
 
 
 def run(config: DictConfig, folder: Path) -> None:

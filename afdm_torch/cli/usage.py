@@ -23,7 +23,8 @@ usage: afdm-eval [--config-dir DIR] [--multirun] [key=value ...]
               learned_unfolded learned_resnet front_end_genie front_end_em
               learned_front_end blanking robust_em learned_robust robust_genie
               learned_front_end_wide vamp_turbo front_end_turbo learned_oamp
-              learned_transformer, a checkpoint's path, or a sweep's folder or pattern
+              learned_transformer preamble_cascade tracking_em robust_tracking
+              learned_tracking, a checkpoint's path, or a sweep's folder or pattern
   snr_db      Es/N0: 15, [10,15] or start:step:stop
   stop        .min_frames .max_frames .precision
   reference   a receiver: adds paired BER ratios, and the gain in dB at target=1e-3
@@ -34,6 +35,7 @@ usage: afdm-eval [--config-dir DIR] [--multirun] [key=value ...]
   iqi         paper none random frequency_selective; .tx.amplitude_db .rx.phase_deg ...
   csi         perfect noisy pilot superimposed
   antennas    .tx .rx .correlation
+  sequence    .frames .drift .jump .warm_up .preamble: radios that last
   code        none ldpc; .rate .frames
   theory      abep union_bound matched_filter outage ...: analytical curves in the plot
   data        a .npz or .mat file of frames, instead of the simulation; llrs=true detects it

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from afdm_torch.core.errors import InputError
 from afdm_torch.core.tensors import slice_frames, tensors_in
+from afdm_torch.evaluation.by_place import by_sequence, in_sequences
 from afdm_torch.evaluation.metrics import Metric, frame_values, metric_sums
 from afdm_torch.evaluation.pairing import pair_key, pair_sums
 from afdm_torch.evaluation.tally import Tally
@@ -22,6 +23,7 @@ from afdm_torch.kernels.fusion.decorator import fused
 from afdm_torch.link.observation import Frames, Knows
 from afdm_torch.link.source import FrameSource
 from afdm_torch.receivers.base import Detection, Receiver, observation_for
+from afdm_torch.receivers.sequences import detect_frames
 
 
 @dataclass(frozen=True)
@@ -62,33 +64,37 @@ class Counter:
         key, theirs = pair_key(self.reference), errors.pop(self.reference)
         for name, ours in errors.items():
             bits = tallies[name].bits // len(ours)
-            tallies[name] += Tally(extras={key: pair_sums(ours, theirs, bits)})
+            sums = replace(pair_sums(ours, theirs, bits), frames=tallies[name].frames)
+            tallies[name] += Tally(extras={key: sums})
         return tallies
 
     def count(self, name: str, frames: Frames) -> tuple[Tally, np.ndarray]:
-        """One receiver's errors and metrics on a flat batch, and each frame's wrong bits."""
+        """One receiver's errors and metrics on a flat batch, and each unit's wrong bits."""
         receiver, source = self.receivers[name], self.sources[name]
         start = clock(frames.bits.device)
-        detection = checked_detection(name, receiver, frames, estimates=bool(self.metrics))
+        detection = checked_detection(name, receiver, frames, bool(self.metrics or frames.places))
         seconds = clock(frames.bits.device) - start
         llrs, bits = detection.llrs, frames.bits
-        nats, errors, predicted = _scores(
-            llrs if llrs.dtype == torch.float64 else llrs.float(), bits
-        )
+        scores = _scores(llrs if llrs.dtype == torch.float64 else llrs.float(), bits)
+        is_counted = 1 if frames.places is None else frames.places.is_counted
+        nats, errors, predicted = (one * is_counted for one in scores)
         cross_entropy = float(nats.sum()) / (llrs.shape[-1] * math.log(2))
         if math.isnan(cross_entropy):
             raise InputError(f"{name} returned NaN LLRs")
-        wrong = errors.flatten().long().cpu().numpy()
+        wrong = by_sequence(errors.flatten().long().cpu().numpy(), frames.places)
         if source.code is not None and frames.message is not None:
             decoded = source.code.decode(llrs, source.frame_format.constellation.bits_per_symbol)
             bits, errors = frames.message, (decoded != frames.message).sum(-1)
-            errors = _by_word(errors, source.frames_per_word)
+            errors = _by_word(errors * is_counted, source.frames_per_word)
         counts = errors.flatten().long().cpu().numpy()
         tally = Tally.count(counts, bits.shape[-1], cross_entropy, seconds)
+        if frames.places is not None:
+            tally = in_sequences(tally, counts, detection, frames, source.frame_format)
         values = self.measure(name, detection, frames)
         extras = {column: metric_sums(one, tally.frames) for column, one in values.items()}
         tally = replace(tally, wrong_llrs=int(wrong.sum()), squared_wrong_llrs=int(wrong @ wrong))
-        return replace(tally, extras=extras, predicted_errors=float(predicted.sum())), counts
+        tally = replace(tally, extras=extras, predicted_errors=float(predicted.sum()))
+        return tally, by_sequence(counts, frames.places)
 
     def measure(self, name: str, detection: Detection, frames: Frames) -> dict[str, Tensor | None]:
         """What `frame_values` gives for each metric."""
@@ -111,7 +117,8 @@ def checked_detection(name: str, receiver: Receiver, frames: Frames, estimates: 
     """Run a receiver, and check that it kept the contract. Without `estimates`, only the LLRs."""
     observation = observation_for(receiver, frames)
     before = _edit_counts(observation)
-    detection = receiver.detect(observation) if estimates else Detection(receiver(observation))
+    is_plain = not estimates and not receiver.remembers
+    detection = Detection(receiver(observation)) if is_plain else detect_frames(receiver, frames)
     if _edit_counts(observation) != before:
         raise InputError(f"{name} changed the observation in place, which all receivers share")
     llrs = detection.llrs

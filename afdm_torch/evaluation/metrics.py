@@ -45,7 +45,7 @@ def ser(detection: Detection, frames: Frames, frame_format: FrameFormat) -> Tens
 
 
 def throughput(detection: Detection, frames: Frames, frame_format: FrameFormat) -> Tensor:
-    """The message bits of the words that arrive whole, over the samples with their prefix."""
+    """The message bits of the words that arrive whole, per sample with prefix and preamble."""
     code, sent, found = frame_format.code, frames.bits, detection.llrs > 0
     if code is not None and frames.message is not None:
         bits_per_symbol = frame_format.constellation.bits_per_symbol
@@ -53,9 +53,9 @@ def throughput(detection: Detection, frames: Frames, frame_format: FrameFormat) 
     wrong = (found != sent).sum(-1)
     word = torch.arange(len(wrong), device=wrong.device) // (code.frames_per_word if code else 1)
     is_whole = torch.zeros_like(wrong).index_add(0, word, wrong)[word] == 0
-    return (
-        is_whole.cpu().double() * sent.shape[-1] / (frame_format.size + frame_format.prefix_length)
-    )
+    share = 1 if frames.places is None else (~frames.places.is_preamble).double().mean().item()
+    samples = (frame_format.size + frame_format.prefix_length) / max(share, 1e-9)
+    return is_whole.cpu().double() * sent.shape[-1] / samples
 
 
 def channel_nmse_db(detection: Detection, frames: Frames, _: FrameFormat) -> Ratio | None:
@@ -141,7 +141,8 @@ def frame_values(
             )
         if not part.isfinite().all():
             raise InputError(f"{column} returned NaN or infinity", "metrics")
-    return torch.stack([part.cpu().double() for part in parts])
+    stacked = torch.stack([part.cpu().double() for part in parts])
+    return stacked if frames.places is None else stacked * frames.places.is_counted.cpu()
 
 
 def metric_sums(values: Tensor | None, frames: int) -> Sums:

@@ -27,6 +27,7 @@ from afdm_torch.core.seeding import check_seed, seeded_generator
 from afdm_torch.core.storage import exclusive_folder
 from afdm_torch.core.tensors import evaluation_mode, slice_frames
 from afdm_torch.evaluation import cautions
+from afdm_torch.evaluation.by_place import by_place
 from afdm_torch.evaluation.cost import COST_COLUMNS, measure_cost
 from afdm_torch.evaluation.counting import Counter, Job
 from afdm_torch.evaluation.crossings import next_snr
@@ -393,7 +394,7 @@ class Evaluation:
         self._bar.total = (self._bar.total or 0) + frames
 
     def _cap(self, snr: float) -> int:
-        most = self.source.whole_words(self.stop.max_frames)
+        most = self.source.whole_units(self.stop.max_frames)
         return min(most, self.source.available_frames(snr) or most)
 
     def _save(self) -> None:
@@ -412,9 +413,11 @@ class Evaluation:
         outside, (low, high) = notes.get("departures", []), notes.get("snr_db") or (snr, snr)
         outside = outside + [f"trained from {low:g} to {high:g} dB"] * (not low <= snr <= high)
         if cost := notes.get("cost", {}).get(str(snr), {}):
-            cost = cost | {"frames_per_second": point.frames / point.seconds}
+            cost = cost | {"frames_per_second": progress.total.frames / point.seconds}
         if self.state.identity.get("csi") == "noisy":
             knows = knows.replace("channel", "noisy channel", 1)
+        if (sequence := self.source.sequence) and sequence.preamble:
+            knows = knows.replace("remembers", "preamble, remembers", 1)
         return replace(
             point,
             knows=knows,
@@ -430,4 +433,8 @@ class Evaluation:
         points = [self._point(*key) for key in keys]
         groups = {name: notes[name]["group"] for name in notes if notes[name].get("group")}
         by_seed = Results(point for point in points if point.receiver in groups)
-        return Results(over_seeds(points, groups), self.state.identity), by_seed
+        results = Results(over_seeds(points, groups), self.state.identity)
+        for name, snr in keys:
+            if (tally := self.state.points[name, snr].total).sequences.frames:
+                results.by_place[name, snr] = by_place(tally)
+        return results, by_seed

@@ -116,15 +116,17 @@ def make_point(
         message_bits = source.code.message_length(message_bits)
     pilot_energy = 0 if frame_format.pilots is None else frame_format.pilots.energy
     ebn0_db = snr_db + 10 * math.log10((frame_format.data_symbols + pilot_energy) / message_bits)
+    if source.sequence is not None:
+        ebn0_db -= 10 * math.log10(1 - source.sequence.preamble / source.sequence.frames)
     ber: tuple[float | None, ...] = (None,) * 3
     bler, bmi = ber, None
-    if tally.frames:
-        words = replace(tally, frames=tally.frames // source.frames_per_word)
+    if tally.counted:
+        words = replace(tally, frames=tally.counted // source.frames_per_word)
         ber = (words.bit_errors / words.bits, *words.ber_interval())
         bler = (words.frame_errors / words.frames, *words.bler_interval())
-        share = max(0.0, 1 - tally.cross_entropy / tally.frames)
+        share = max(0.0, 1 - tally.cross_entropy / tally.counted)
         bmi = share * frame_format.constellation.bits_per_symbol
-    counts = (tally.frames, tally.bits, tally.bit_errors)
+    counts = (tally.counted, tally.bits, tally.bit_errors)
     row: tuple[Any, ...] = (*counts, *ber, tally.frame_errors, *bler, bmi, status, tally.seconds)
     point = Point(receiver, knows, snr_db, ebn0_db, *row)
     return replace(point, llr_calibration=tally.llr_calibration()[0])

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from afdm_torch.core.errors import InputError, check_choice
 from afdm_torch.evaluation import crossings
+from afdm_torch.evaluation.by_place import COLUMNS as BY_PLACE
 from afdm_torch.evaluation.points import RATES, Point, labels_of, measured_columns
 from afdm_torch.evaluation.reports.captions import caption
 from afdm_torch.evaluation.reports.results_csv import read_points, table_of, write_points
@@ -36,6 +37,9 @@ class Results:
 
     def __init__(self, points: Iterable[Point], link: Mapping[str, Any] | None = None) -> None:
         self.points, self.link = list(points), link
+        self.by_place: dict[tuple[str, float], dict[str, list[float | None]]] = {}
+        """With sequences, by receiver and SNR: `ber` ahead of any decoder, `tx_image_rejection_db`
+        and `rx_image_rejection_db` for each place. `evaluate` fills it."""
 
     def __getitem__(self, key: tuple[str, float]) -> Point:
         return {(point.receiver, point.snr_db): point for point in self.points}[key]
@@ -146,6 +150,31 @@ class Results:
             return plot_cost(curves, target, **looks)
         lines = {key: ([snr + shift for snr in x], y) for key, (x, y) in (theory or {}).items()}
         return plot_curves(curves, metric, snr_label(ebn0), lines, **looks)
+
+    def plot_by_place(
+        self, metric: str = "ber", snr_db: float | None = None, *, size: str = "page"
+    ) -> Figure:
+        """Draw a metric against the frame's place in its sequence, and return the figure.
+
+        Args:
+            metric: One of those in `by_place`.
+            snr_db: By default the highest.
+            size: `page` or `column`.
+        """
+        from afdm_torch.evaluation.reports.plots import plot_by_place
+
+        if not (snrs := sorted({snr for _, snr in self.by_place})):
+            raise InputError("these results are of no sequences; set sequence.frames")
+        if (snr_db := snrs[-1] if snr_db is None else snr_db) not in snrs:
+            raise InputError(f"must be one of {snrs}", "snr_db")
+        metric = check_choice("metric", metric, BY_PLACE)
+        points = [
+            one
+            for one in self.points
+            if (one.receiver, one.snr_db) in self.by_place and one.snr_db == snr_db
+        ]
+        values = [self.by_place[one.receiver, snr_db][metric] for one in points]
+        return plot_by_place(points, values, metric, size, f"{caption([self.link])}, {snr_db:g} dB")
 
     def to_dataframe(self) -> Any:
         """A pandas `DataFrame` with a row for each point, and NaN for empty cells."""

@@ -37,7 +37,7 @@ from afdm_torch.receivers.front_end.schedules import lowest_tuned_snr_db
 
 FORMAT_VERSION = 4
 FILE_NAME = "state.json"
-_OPTIONAL_SETTINGS = ("antennas.tx", "antennas.rx", "code.frames")
+_OPTIONAL_SETTINGS = ("antennas.tx", "antennas.rx", "code.frames", "sequence.frames")
 
 
 class RunState:

@@ -54,6 +54,8 @@ class Tally:
     squared_wrong_llrs: int = 0
     predicted_errors: float = 0.0
     """The sum of the error probabilities that those frames' LLRs state."""
+    sequences: Sums = field(default_factory=Sums)
+    """Where there are any, they are the units of `squared_errors` and `worst_frame`."""
 
     @classmethod
     def count(
@@ -75,7 +77,7 @@ class Tally:
     def from_plain(cls, stored: Mapping[str, Any]) -> Tally:
         """The inverse of `dataclasses.asdict`."""
         extras = {key: Sums(**sums) for key, sums in stored.get("extras", {}).items()}
-        return replace(cls(**stored), extras=extras)
+        return replace(cls(**stored), extras=extras, sequences=Sums(**stored.get("sequences", {})))
 
     def __add__(self, other: Tally) -> Tally:
         sums = {
@@ -83,6 +85,11 @@ class Tally:
         }
         sums["worst_frame"] = max(self.worst_frame, other.worst_frame)
         return Tally(**sums, extras=_merged(self.extras, other.extras, operator.add))
+
+    @property
+    def counted(self) -> int:
+        """The frames, less those of preambles and warm-ups."""
+        return self.frames - int(self.sequences.totals.get("uncounted", 0))
 
     def extra(self, key: str) -> Sums:
         """One of the extras, which has no frames if it was never counted."""
@@ -100,7 +107,7 @@ class Tally:
         return self.wrong_llrs / self.predicted_errors, lowest / self.predicted_errors
 
     def ber_interval(self) -> tuple[float, float]:
-        """The 95% gamma interval of Fay and Feuer (1997), with frames as the independent units.
+        """The 95% gamma interval of Fay and Feuer (1997), with frames or sequences as the units.
 
         Errors cluster in faded frames. The upper end therefore allows for one more bad frame: as
         bad as the worst so far or, while few have failed, a share of a frame lost outright.
@@ -110,7 +117,7 @@ class Tally:
         def quantile(mean: float, variance: float, probability: float) -> float:
             return gammaincinv(mean**2 / variance, probability) * variance / mean / self.bits
 
-        total, frames = self.bit_errors, self.frames
+        total, frames = self.bit_errors, self.sequences.frames or self.frames
         # Dividing by frames + 1 keeps a spread when the few frames so far happen to agree.
         spread = self.squared_errors - total**2 / (frames + 1)
         unseen = max(self.worst_frame, self.bits / frames / 2 / (1 + self.frame_errors))
@@ -121,6 +128,10 @@ class Tally:
         """The 95% Clopper–Pearson interval of the share of frames with an error."""
         from scipy.special import betaincinv
 
+        if count := self.sequences.frames:  # Lost frames come together, as wrong bits do.
+            squared, worst = self.sequences.totals["squared_lost"], self.sequences.peaks["lost"]
+            lost = (self.frame_errors, int(squared), int(worst) or self.frames // count)
+            return Tally(count, self.frames, *lost, self.frame_errors).ber_interval()
         wrong, right = self.frame_errors, self.frames - self.frame_errors
         return (
             float(betaincinv(wrong, right + 1, _TAIL)) if wrong else 0.0,

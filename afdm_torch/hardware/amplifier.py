@@ -43,6 +43,7 @@ class Amplifier(Impairment):
     """
 
     stage = Stage.AFTER_TX_MIXER
+    lasts = True
 
     def reveal(self, hardware: Hardware, drawn: Tensor, size: int) -> Hardware:
         amplitudes = Hardware.curve_amplitudes().to(hardware.phase)

@@ -27,6 +27,7 @@ class Compression(Impairment):
 
     limit: Setting = 1.1
     stage, is_unmodelled = Stage.AFTER_RX_MIXER, True
+    lasts = True
 
     def __post_init__(self) -> None:
         check_field(self, "limit", check_setting, 1e-3, 1e6)

@@ -34,6 +34,7 @@ class ADC(Impairment):
     bits: Setting = 8
     headroom_db: Setting = 12.0
     stage = Stage.AFTER_RX_MIXER
+    lasts = True
 
     def __post_init__(self) -> None:
         check_field(self, "bits", check_setting, 1, 20)

@@ -37,6 +37,7 @@ class DCOffset(Impairment):
 
     level_db: Setting = -30.0
     stage = Stage.AFTER_RX_MIXER
+    lasts = True
 
     def __post_init__(self) -> None:
         check_field(self, "level_db", check_setting, -200, 40)

@@ -37,6 +37,8 @@ class Device(Impairment):
 
     unknowns: int
     """How many real numbers describe it, up to 64."""
+    lasts = True
+    """Whether its unknowns stay from frame to frame, in a link's sequences and in a tracker."""
     memory = 0
     """How many earlier samples reach a transmitter's output. Above 0 it needs its own `Piece`."""
 

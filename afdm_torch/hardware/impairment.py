@@ -15,6 +15,7 @@ from afdm_torch.core.errors import InputError, check_kind, check_number
 from afdm_torch.core.rebuilding import Rebuildable
 from afdm_torch.core.seeding import uniform
 from afdm_torch.core.tensors import FullPrecisionModule
+from afdm_torch.hardware.course import Course
 from afdm_torch.hardware.state import Hardware
 
 
@@ -96,6 +97,8 @@ class Impairment(FullPrecisionModule, Rebuildable):
     """Whether it is left to a `Suppressor`. `RobustGenie` is told what those change in all."""
     drawn_for = "antenna"
     """With several antennas, it is drawn for each `antenna`, `oscillator` or `frame`."""
+    lasts = False
+    """Whether the frames of a sequence share what it draws, as they share their radios."""
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
         impairment = super().__new__(cls, *arguments, **keywords)
@@ -112,6 +115,14 @@ class Impairment(FullPrecisionModule, Rebuildable):
         """
         ends = torch.tensor(list(self._ranges().values()), dtype=torch.float32).view(-1, 2)
         return torch.lerp(ends[:, 0], ends[:, 1], uniform(frames, len(ends), generator=generator))
+
+    def _draw_in(self, course: Course, frames: int, length: int, generator: torch.Generator) -> Any:
+        """`draw`, for frames in sequences."""
+        if not self.lasts:
+            return self.draw(frames, length, generator)
+        return course.follow(
+            lambda rows, source: self.draw(rows, length, source), frames, generator
+        )
 
     def setting(self, name: str, drawn: Tensor) -> Any:
         """The attribute `name`; if it is a `Range`, each frame's value, `[..., 1]`."""

@@ -44,7 +44,7 @@ class CarrierOffset(Impairment):
     """
 
     offset: Setting = 0.02
-    stage = Stage.BEFORE_RX_MIXER
+    stage, lasts = Stage.BEFORE_RX_MIXER, True
     commutes, drawn_for = True, "oscillator"
 
     def __post_init__(self) -> None:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from afdm_torch.core.errors import InputError, under_key
 from afdm_torch.core.tensors import map_tensors, tensors_in
+from afdm_torch.hardware.course import Course
 from afdm_torch.hardware.device import Device
 from afdm_torch.hardware.impairment import Impairment, check_impairment
 from afdm_torch.hardware.state import Hardware
@@ -40,6 +41,7 @@ class PerAntenna(Impairment):
                 raise InputError("cannot hold a Device, which draws each antenna's own unknowns")
         self.impairments: Any = nn.ModuleList(impairments)
         self.stage, self.is_unmodelled = impairments[0].stage, impairments[0].is_unmodelled
+        self.lasts = all(one.lasts for one in impairments)
 
     def draw(self, frames: int, length: int, generator: torch.Generator) -> Any:
         """Each row's antenna, and what all of the impairments draw for it.
@@ -48,6 +50,12 @@ class PerAntenna(Impairment):
         """
         antenna = torch.arange(frames)[:, None] % len(self.impairments)
         return antenna, *(one.draw(frames, length, generator) for one in self.impairments)
+
+    def _draw_in(self, course: Course, frames: int, length: int, generator: torch.Generator) -> Any:
+        antenna = torch.arange(frames)[:, None] % len(self.impairments)
+        return antenna, *(
+            one._draw_in(course, frames, length, generator) for one in self.impairments
+        )
 
     def forward(self, samples: Tensor, drawn: Any, size: int) -> Tensor:
         antenna, *own = drawn

@@ -20,6 +20,7 @@ from afdm_torch.core.errors import (
 )
 from afdm_torch.core.seeding import uniform
 from afdm_torch.core.tensors import map_tensors, tensors_in
+from afdm_torch.hardware.course import Course
 from afdm_torch.hardware.mixer import CONVENTIONS, IQImbalance, Mixer
 from afdm_torch.phy.antennas import SINGLE, Counts
 
@@ -75,18 +76,29 @@ class Radios:
 
     def draw(self, frames: int, generator: torch.Generator) -> tuple[IQImbalance, IQImbalance]:
         """Return the Tx and Rx imbalance of each frame, `[frames, taps]`, in double precision."""
+        return self._draw(frames, generator, None)
+
+    def _draw(
+        self, frames: int, generator: torch.Generator, course: Course | None
+    ) -> tuple[IQImbalance, IQImbalance]:
         ends, mixers = self._extreme_ends, (self.tx, self.rx)
         if self.per_frame or any(mixer.filter_spread for mixer in mixers):
 
-            def shares(*shape: int) -> Tensor:
-                return 2 * uniform(*shape, generator=generator).double() - 1
+            def shares(count: int) -> Tensor:
+                def draw(rows: int, source: torch.Generator) -> Tensor:
+                    return 2 * uniform(2, rows, count, generator=source).double().movedim(1, 0) - 1
 
-            mismatch = shares(2, frames, 2) if self.per_frame else self._extremes().expand(2, 1, 2)
+                drawn = (
+                    course.follow(draw, frames, generator) if course else draw(frames, generator)
+                )
+                return drawn.movedim(0, 1)
+
+            mismatch = shares(2) if self.per_frame else self._extremes().expand(2, 1, 2)
             tx, rx = (
                 mixer.imbalance_at(
                     share,
                     self.convention,
-                    shares(2, frames, mixer.memory + 1) if mixer.filter_spread else None,
+                    shares(mixer.memory + 1) if mixer.filter_spread else None,
                 )
                 for mixer, share in zip(mixers, mismatch, strict=True)
             )
@@ -142,10 +154,17 @@ class Radios:
 
 
 def draw_mixers(
-    radios: Radios, antennas: Counts, frames: int, generator: torch.Generator
+    radios: Radios,
+    antennas: Counts,
+    frames: int,
+    generator: torch.Generator,
+    course: Course | None = None,
 ) -> tuple[IQImbalance, IQImbalance]:
     """`Radios.draw` for each antenna, `[frames, antennas, taps]`. One pair has no such axis."""
-    drawn = [one.draw(frames, generator) for one in radios.of_antennas(antennas)]
+    drawn = [
+        one._draw(frames, generator, course) if course else one.draw(frames, generator)
+        for one in radios.of_antennas(antennas)
+    ]
     if antennas == SINGLE:
         return drawn[0]
     tx, rx = (

@@ -11,6 +11,7 @@ from torch import Tensor
 from afdm_torch.core.errors import check_number, under_key
 from afdm_torch.core.seeding import uniform
 from afdm_torch.core.tensors import map_tensors, tensors_in
+from afdm_torch.hardware.course import Course
 from afdm_torch.hardware.impairment import Impairment, check_impairment
 from afdm_torch.hardware.state import Hardware
 
@@ -34,12 +35,17 @@ class Sometimes(Impairment):
         self.impairment = impairment
         self.probability = check_number("probability", probability, 0, 1)
         self.stage, self.is_unmodelled = impairment.stage, impairment.is_unmodelled
-        self.drawn_for = impairment.drawn_for
+        self.drawn_for, self.lasts = impairment.drawn_for, impairment.lasts
 
     def draw(self, frames: int, length: int, generator: torch.Generator) -> Any:
         """Whether each frame has it, `[frames, 1]`, and what it draws for all of them."""
         is_present = uniform(frames, 1, generator=generator) < self.probability
         return is_present, self.impairment.draw(frames, length, generator)
+
+    def _draw_in(self, course: Course, frames: int, length: int, generator: torch.Generator) -> Any:
+        is_present = uniform(frames, 1, generator=generator) < self.probability
+        is_present = course.lasting(is_present, is_present) if self.lasts else is_present
+        return is_present, self.impairment._draw_in(course, frames, length, generator)
 
     def forward(self, samples: Tensor, drawn: Any, size: int) -> Tensor:
         is_present, own = drawn

@@ -55,6 +55,8 @@ def export_receiver(receiver: Receiver, link: Link | FrameSource, path: str | Pa
     check_absent(path)
     with under_key("receiver"):
         source = source_for(receiver, as_source(link))
+        if receiver.remembers:
+            raise InputError("remembers, but an exported program has no state")
         _check_depth(receiver)
     with torch.no_grad():
         frames = source.probe()

@@ -27,6 +27,7 @@ from afdm_torch.receivers.front_end.knobs import NAMES
 from afdm_torch.receivers.front_end.offsets import Offsets
 from afdm_torch.receivers.front_end.records import FrontEndIteration, FrontEndState
 from afdm_torch.receivers.front_end.schedules import tuned_schedule
+from afdm_torch.receivers.front_end.tracker import KalmanTracker
 from afdm_torch.receivers.iterative.parts import Denoiser, Steering, Stopping
 from afdm_torch.receivers.suppression.base import Suppressor
 
@@ -61,6 +62,7 @@ class LearnedFrontEnd(BlindFrontEnd):
         trained_layers: The most iterations in training, which bounds its time and memory.
         noise_error_db: In training, half of the frames state a noise variance that is wrong by up
             to this, so that the network learns to measure its own.
+        tracker: Remembers the radios from frame to frame of a sequence.
 
     >>> from afdm_torch import Link
     >>> LearnedFrontEnd(Link().frame_format).knowledge()
@@ -87,10 +89,11 @@ class LearnedFrontEnd(BlindFrontEnd):
         offsets: Offsets | None = None,
         trained_layers: int = 16,
         noise_error_db: float = 4.0,
+        tracker: KalmanTracker | None = None,
     ) -> None:
         parts = (suppressor, turbo, estimator, denoiser, steering, stop, restarts, gradient_limit)
         layers = check_integer("layers", layers, 1, 1000)
-        super().__init__(frame_format, without, devices, offsets, layers, *parts)
+        super().__init__(frame_format, without, devices, offsets, tracker, layers, *parts)
         self.trained_layers = check_integer("trained_layers", trained_layers, 1, 1000)
         self.noise_error_db = check_number("noise_error_db", noise_error_db, 0, 30)
         width = check_integer("width", width, 1, 2048)

@@ -82,6 +82,7 @@ class LearnedRobust(LearnedFrontEnd):
         trained_layers: The most iterations in training, which bounds its time and memory.
         noise_error_db: In training, half of the frames state a noise variance that is wrong by up
             to this, so that the network learns to measure its own.
+        tracker: Remembers the radios from frame to frame of a sequence.
 
     >>> from afdm_torch import Link
     >>> LearnedRobust(Link().frame_format).knowledge()

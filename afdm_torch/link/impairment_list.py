@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Iterator
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from afdm_torch.core.errors import InputError, check_choice, under_key
 from afdm_torch.core.tensors import map_tensors
 from afdm_torch.hardware.converter import ADC
+from afdm_torch.hardware.course import Course
 from afdm_torch.hardware.device import Device, in_transmitter
 from afdm_torch.hardware.impairment import Impairment, Stage, check_impairment
 from afdm_torch.hardware.per_antenna import PerAntenna
@@ -36,11 +38,13 @@ class ImpairmentList(nn.ModuleList):
     def __iter__(self) -> Iterator[Impairment]:
         return super().__iter__()  # type: ignore[return-value]
 
-    def draw(self, frames: int, length: int, generator: torch.Generator) -> tuple[Tensor, ...]:
+    def draw(
+        self, frames: int, length: int, generator: torch.Generator, course: Course | None = None
+    ) -> tuple[Tensor, ...]:
         """What each of them draws."""
         # Pre-distorters draw last, so that they change nothing else about the frames.
         order = sorted(enumerate(self), key=lambda item: is_predistorter(item[1]))
-        drawn = {place: self._draw(one, frames, length, generator) for place, one in order}
+        drawn = {place: self._draw(one, frames, length, generator, course) for place, one in order}
         return tuple(drawn[place] for place in sorted(drawn))
 
     def forward(
@@ -118,17 +122,23 @@ class ImpairmentList(nn.ModuleList):
         return self._antennas.tx if in_transmitter(impairment) else self._antennas.rx
 
     def _draw(
-        self, one: Impairment, frames: int, length: int, generator: torch.Generator
+        self,
+        one: Impairment,
+        frames: int,
+        length: int,
+        generator: torch.Generator,
+        course: Course | None,
     ) -> Tensor:
+        draw = one.draw if course is None else partial(one._draw_in, course)
         if not self._has_antennas:
-            return one.draw(frames, length, generator)
+            return draw(frames, length, generator)
         count, shares = self._count(one), self._antennas.shared_oscillator
         with under_key("impairments"):
             draws = {"antenna": count, "oscillator": 1 if shares else count, "frame": 1}
             own = draws[check_choice("drawn_for", one.drawn_for, draws)]
         return map_tensors(
             lambda part: part.unflatten(0, (frames, own)).expand(-1, count, *part.shape[1:]),
-            one.draw(frames * own, length, generator),
+            draw(frames * own, length, generator),
         )
 
     def _in_rows(self, value: Tensor) -> Tensor:

@@ -7,12 +7,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from afdm_torch.core.errors import check_field
 from afdm_torch.core.seeding import normal, uniform
+from afdm_torch.hardware.course import Course
 from afdm_torch.hardware.impairment import Impairment, Setting, Stage, check_setting
 from afdm_torch.phy.samples import phasor
 
@@ -38,7 +40,18 @@ class Interference(Impairment):
         raise NotImplementedError(f"{type(self).__name__} must implement signal")
 
     def draw(self, frames: int, length: int, generator: torch.Generator) -> Tensor:
-        settings = super().draw(frames, length, generator)
+        return self._at_level(super().draw(frames, length, generator), length, generator)
+
+    def _draw_in(self, course: Course, frames: int, length: int, generator: torch.Generator) -> Any:
+        """Only the settings can last. The signal is new in each frame."""
+        if not self.lasts:
+            return self.draw(frames, length, generator)
+        settings = course.follow(
+            lambda rows, source: Impairment.draw(self, rows, length, source), frames, generator
+        )
+        return self._at_level(settings, length, generator)
+
+    def _at_level(self, settings: Tensor, length: int, generator: torch.Generator) -> Tensor:
         level = 10 ** (self.setting("level_db", settings) / 20)
         return level * self.signal(settings, length, generator)
 
@@ -149,6 +162,24 @@ class NarrowbandInterference(Interference):
             is_on = uniform(frames, length + 1, generator=generator) < 0.5
             signal = signal * is_on.gather(-1, (time / keying.clamp_min(1) + delay).long())
         return signal
+
+
+@dataclass(frozen=True, repr=False)
+class Spur(NarrowbandInterference):
+    """A `NarrowbandInterference` that keeps its settings through a sequence, but not its phase.
+
+    Args:
+        level_db: Its power while on, over the wanted signal's unit power, in dB.
+        frequency: In cycles per sample.
+        bandwidth: It is modulated by Gaussian noise over this share of the band.
+        keying: It is on or off at random, in chips of this many samples.
+        sweep: Its frequency rises by this much in each sample, and wraps round the band.
+
+    >>> Spur(-15).lasts
+    True
+    """
+
+    lasts = True
 
 
 def check_level(key: str, level_db: Setting) -> Setting:

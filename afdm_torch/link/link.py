@@ -6,7 +6,7 @@ import copy
 import math
 import operator
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 import torch
@@ -31,6 +31,7 @@ from afdm_torch.hardware.radios import Radios, draw_mixers
 from afdm_torch.kernels.fusion.decorator import fused
 from afdm_torch.link.impairment_list import ImpairmentList
 from afdm_torch.link.observation import FOR_GENIES, Frames, Knows, Observation
+from afdm_torch.link.sequences import Sequences
 from afdm_torch.link.transmitter import Transmitter, drive_gain, is_predistorter
 from afdm_torch.phy.antennas import SINGLE, Antennas, in_words
 from afdm_torch.phy.coding import Code, checked_message_length
@@ -101,6 +102,7 @@ class Link(FullPrecisionModule):
         code: The channel code.
         antennas: By default one at each end.
         csi: An error on the told channel. Without it or pilots, the CSI is perfect.
+        sequence: Makes runs of frames share their radios. Without it, each frame has its own.
 
     >>> from afdm_torch import seeded_generator
     >>> frames = Link(modulation="16qam").sample(5, snr_db=20, generator=seeded_generator(0))
@@ -122,6 +124,7 @@ class Link(FullPrecisionModule):
         code: Code | None = None,
         antennas: Antennas | None = None,
         csi: NoisyCSI | None = None,
+        sequence: Sequences | None = None,
     ) -> None:
         super().__init__()
         waveform = check_kind("waveform", waveform or AFDM(), Waveform, "OFDM(64)")
@@ -146,6 +149,11 @@ class Link(FullPrecisionModule):
         self.csi: NoisyCSI | None = csi and check_kind("csi", csi, NoisyCSI, "NoisyCSI(-20)")
         if csi is not None and pilots is not None:
             raise InputError("is for a told channel, but with pilots none is told", "csi")
+        self.sequence = sequence
+        if sequence is not None:
+            check_kind("sequence", sequence, Sequences, "Sequences(16)")
+            with under_key("sequence"):
+                sequence.check_words(code.frames_per_word if code else 1)
         memory = self.radios.tx.memory + self.impairments.tx_memory() + self.radios.rx.memory
         self.prefix_length = self.channel.max_delay + memory
         self._kept_prefix = self.prefix_length if self.radios.rx.memory else 0
@@ -227,7 +235,8 @@ class Link(FullPrecisionModule):
         if self.frame_format.pilots is not None:
             self.frame_format.pilots.check_doppler(paths.doppler)
         noise = normal(*receivers, size, 2, generator=generator)
-        tx, rx = draw_mixers(self.radios, counts, frames, generator)
+        course = self.sequence.course(frames, generator) if self.sequence else None
+        tx, rx = draw_mixers(self.radios, counts, frames, generator, course)
         if self._kept_prefix:
             early = normal(*receivers, self._kept_prefix, 2, generator=generator)
             noise = torch.cat([early, noise], -2)
@@ -237,7 +246,7 @@ class Link(FullPrecisionModule):
             torch.view_as_complex(noise.mul_(math.sqrt(0.5))),
             tx,
             rx,
-            self.impairments.draw(frames, self.prefix_length + size, generator),
+            self.impairments.draw(frames, self.prefix_length + size, generator, course),
             None if self.code is None else message,
             draw_error(self.antennas, self.channel, frames, generator) if self.csi else None,
         )
@@ -308,6 +317,7 @@ class Link(FullPrecisionModule):
             antennas=counts,
             channel_error=torch.full_like(noise_variance, self.csi.variance) if self.csi else None,
         )
+        places = self.sequence.places(len(realisation.bits)) if self.sequence else None
         return Frames(
             realisation.bits,
             observation.restricted_to(self.provides | FOR_GENIES),
@@ -315,6 +325,7 @@ class Link(FullPrecisionModule):
             propagate(clean)[..., lead:] if ideal else None,
             symbols,
             true if channel else None,
+            cast(places, self._precision.dtype, self.device),
         )
 
     def transmit(self, realisation: Realisation) -> Tensor:
@@ -388,6 +399,7 @@ class Link(FullPrecisionModule):
         return (
             self.frame_format.describe()
             | antennas
+            | ({} if self.sequence is None else {"sequence": asdict(self.sequence)})
             | ({} if self.csi is None else {"csi_nmse_db": self.csi.nmse_db})
             | {
                 "channel": self.channel.describe(),
@@ -426,6 +438,8 @@ class Link(FullPrecisionModule):
             )
         if self.csi is not None:
             lines.append(f"the told channel has an NMSE of {self.csi.nmse_db:g} dB")
+        if self.sequence is not None:
+            lines.append(self.sequence.summary())
         if self.code is not None:
             lines.append(self.code.summary(frame_format.bits_per_frame))
         return "\n".join(lines)

@@ -12,6 +12,7 @@ from torch import Tensor
 from afdm_torch.channels.taps import Taps
 from afdm_torch.hardware.mixer import IQImbalance
 from afdm_torch.hardware.state import Hardware
+from afdm_torch.link.sequences import Places
 from afdm_torch.phy.antennas import SINGLE, Counts
 
 
@@ -139,6 +140,7 @@ class Frames:
         ideal_samples: The same frames through flawless radios, `[..., N]`, on request.
         symbols: What the bits were mapped to, with any pilots, `[..., N]` or `[..., Tx, N]`.
         channel: The true channel, on request. With pilots or noisy CSI, the observation lacks it.
+        places: Where the frames lie in their sequences, if there are any.
 
     >>> from afdm_torch import Link, seeded_generator
     >>> Link().sample(2, 10, seeded_generator(0)).symbols.shape
@@ -151,3 +153,4 @@ class Frames:
     ideal_samples: Tensor | None = None
     symbols: Tensor | None = None
     channel: Taps | None = None
+    places: Places | None = None

@@ -10,6 +10,7 @@ from afdm_torch.core.errors import InputError
 from afdm_torch.core.seeding import seeded_generator, uniform
 from afdm_torch.link.link import Link
 from afdm_torch.link.observation import FOR_GENIES, Frames, Knows
+from afdm_torch.link.sequences import Sequences
 from afdm_torch.link.transmitter import Transmitter
 from afdm_torch.phy.coding import Code
 from afdm_torch.phy.frame_format import FrameFormat
@@ -27,6 +28,7 @@ class FrameSource:
     frame_format: FrameFormat
     provides: Knows
     code: Code | None = None
+    sequence: Sequences | None = None
     has_ideal_samples = True
 
     @property
@@ -84,9 +86,10 @@ class FrameSource:
         """How many consecutive frames a codeword spans."""
         return 1 if self.code is None else self.code.frames_per_word
 
-    def whole_words(self, frames: int) -> int:
-        """So many frames, rounded down to whole words: one at least."""
-        return max(frames // self.frames_per_word, 1) * self.frames_per_word
+    def whole_units(self, frames: int) -> int:
+        """So many frames, rounded down to whole sequences or words: one at least."""
+        unit = self.sequence.frames if self.sequence else self.frames_per_word
+        return max(frames // unit, 1) * unit
 
     def test_batch(
         self, seed: int, snr_db: float, index: int, wanted: Knows = Knows.NOTHING
@@ -118,6 +121,7 @@ class Simulation(FrameSource):
     def __init__(self, link: Link) -> None:
         self.link = link
         self.frame_format, self.provides, self.code = link.frame_format, link.provides, link.code
+        self.sequence = link.sequence
 
     @property
     def device(self) -> torch.device:
@@ -150,7 +154,9 @@ class Simulation(FrameSource):
         )
 
     def batch_frames(self) -> int:
-        return self.whole_words(min(super().batch_frames(), _BATCH_TAPS // self.link.frame_taps))
+        # A receiver that remembers gets one frame of each sequence at a time.
+        frames = super().batch_frames() * (min(self.sequence.frames, 4) if self.sequence else 1)
+        return self.whole_units(min(frames, _BATCH_TAPS // self.link.frame_taps))
 
     def test_batch(
         self, seed: int, snr_db: float, index: int, wanted: Knows = Knows.NOTHING
@@ -166,12 +172,15 @@ class Simulation(FrameSource):
         generator = seeded_generator(seed, "train", None, step, rank)
         low, high = snr_db
         snrs = low + (high - low) * uniform(frames, generator=generator)
+        if self.sequence is not None:
+            frames, length = self.whole_units(frames), self.sequence.frames
+            snrs = snrs[: frames // length].repeat_interleave(length)
         return self.link.for_training().sample(frames, snrs, generator, hardware=True, channel=True)
 
     def validation_set(self, seed: int, frames: int, snr_db: list[float]) -> dict[float, Frames]:
         return {
             snr: self.link.for_training().sample(
-                self.whole_words(frames),
+                self.whole_units(frames),
                 snr,
                 seeded_generator(seed, "validation", snr),
                 ideal=True,

@@ -27,6 +27,7 @@ from afdm_torch.receivers.antennas import check_antennas, pooled, with_axes, wit
 from afdm_torch.receivers.channel_estimation import ChannelEstimate, ChannelEstimator
 from afdm_torch.receivers.estimator import Estimator, Sounding, check_estimator, estimated
 from afdm_torch.receivers.guards import enter, guard, is_at_work
+from afdm_torch.receivers.part_checks import check_answer
 
 # Superimposed pilots start from a far worse estimate.
 _REFINEMENTS, _SUPERIMPOSED_REFINEMENTS = 2, 6
@@ -107,6 +108,8 @@ class Receiver(FullPrecisionModule, Rebuildable):
     """Anything else in the receiver's favour, for results and legends."""
     needs_calibration = False
     """Whether `afdm-eval` first calls `calibrate`, with frames that it does not test on."""
+    remembers = False
+    """Whether it hands a state from frame to frame of a sequence. It then implements `track`."""
     most_antennas: Counts = SINGLE
     """The most that may send and receive. A subclass with methods of its own states it again."""
     trained_on = TrainedOn()
@@ -139,7 +142,30 @@ class Receiver(FullPrecisionModule, Rebuildable):
 
     def receive(self, observation: Observation) -> Detection:
         """Implement this instead of `forward` to report estimates too. Callers use `detect`."""
+        if self.remembers:
+            return self.track(observation, None, None)[0]
         raise NotImplementedError(f"{type(self).__name__} must implement forward or receive")
+
+    def track(
+        self, observation: Observation, state: Any, bits: Tensor | None
+    ) -> tuple[Detection, Any]:
+        """Implement this if the receiver `remembers`. Callers use `detect_next`.
+
+        Args:
+            observation: The next frame of each sequence, as a flat batch.
+            state: What the last call returned, or None. Its tensors lead with the sequences.
+            bits: Those that were sent, if the frames are a preamble.
+        """
+        raise NotImplementedError(f"{type(self).__name__} remembers, so it must implement track")
+
+    def detect_next(
+        self, observation: Observation, state: Any = None, bits: Tensor | None = None
+    ) -> tuple[Detection, Any]:
+        """Detect the next frame of each sequence, and return the state for the one after it."""
+        if not self.remembers:
+            return self.detect(observation), None
+        answer = enter(self, _admit, observation, lambda seen: self.track(seen, state, bits))
+        return check_answer(self, answer, Detection)
 
     def detect(self, observation: Observation) -> Detection:
         """Like a call, but return the symbols and the estimates too, where there are any."""
@@ -154,6 +180,7 @@ class Receiver(FullPrecisionModule, Rebuildable):
         names = [name for flag, (_, name) in SIDE_INFORMATION.items() if flag in needs_of(self)]
         if self.frame_format.pilots is not None:
             names.insert(0, "pilots")
+        names += ["remembers"] * self.remembers
         own_transmitter = "own transmitter" if self.trained_on.transmitter else None
         return ", ".join(filter(None, [*names, self.advantage, own_transmitter])) or "nothing"
 

@@ -1,4 +1,4 @@
-"""Running a memory-hungry step on a few frames at a time."""
+"""Working on some of a batch's frames: in chunks, or by choice."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from afdm_torch.channels.taps import Taps
 from afdm_torch.core.accelerators import frames_per_chunk
+from afdm_torch.core.errors import InputError
 from afdm_torch.core.tensors import map_tensors, tensors_in
 
 _ENTRIES_PER_CHUNK = 2**19
@@ -54,3 +55,24 @@ def flattened(value: Result, batch: torch.Size, axes: int = 1) -> Result:
         return part.expand(*batch, *own).reshape(-1, *own)
 
     return map_tensors(flat, value, (Tensor, Taps))
+
+
+def merged(whole: Result, frames: Tensor, part: Result) -> Result:
+    """`whole`, with some of its frames replaced."""
+    parts = iter(tensors_in(part))
+    return map_tensors(lambda old: old.index_copy(0, frames, next(parts)), whole)
+
+
+def selected(value: Result, chosen: Tensor, frames: int) -> Result:
+    """Some of the frames. A part may keep several rows for each, and a tensor may occur twice."""
+    copies: dict[int, Tensor] = {}
+
+    def select(part: Tensor) -> Tensor:
+        if part.ndim and id(part) not in copies:
+            if part.shape[0] % frames:
+                raise InputError(f"a part's state must lead with the {frames} frames: {part.shape}")
+            by_frame = part.unflatten(0, (frames, part.shape[0] // frames))
+            copies[id(part)] = by_frame.index_select(0, chosen).flatten(0, 1)
+        return copies.get(id(part), part)
+
+    return map_tensors(select, value)

@@ -21,8 +21,9 @@ from afdm_torch.link.link import Link
 from afdm_torch.link.observation import Frames
 from afdm_torch.link.source import FrameSource, Simulation
 from afdm_torch.phy.frame_format import FrameFormat
-from afdm_torch.receivers.base import Detection, Receiver, TrainedOn, observation_for, uncompiled
+from afdm_torch.receivers.base import Detection, Receiver, TrainedOn, uncompiled
 from afdm_torch.receivers.matching import twin_for
+from afdm_torch.receivers.sequences import detect_frames
 from afdm_torch.training.data import Batch, FramesDataModule
 from afdm_torch.training.losses import BitwiseCrossEntropy, Loss
 from afdm_torch.training.recipe import Recipe
@@ -128,7 +129,7 @@ class ReceiverModule(LightningModule):
             if frame_format not in self._twins:
                 self._twins[frame_format] = twin_for(receiver, frame_format)
             receiver = self._twins[frame_format]
-        return receiver.detect(observation_for(receiver, frames))
+        return detect_frames(receiver, frames)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         frames = batch.frames

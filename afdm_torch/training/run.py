@@ -23,7 +23,8 @@ from afdm_torch.evaluation.fingerprints import link_fingerprint
 from afdm_torch.learned.checkpoints import read_checkpoint
 from afdm_torch.link.link import Link
 from afdm_torch.link.source import FrameSource
-from afdm_torch.receivers.base import Receiver, observation_for, uncompiled
+from afdm_torch.receivers.base import Receiver, uncompiled
+from afdm_torch.receivers.sequences import detect_frames
 from afdm_torch.training.data import FramesDataModule
 from afdm_torch.training.folder import RunFolder
 from afdm_torch.training.losses import Loss
@@ -152,7 +153,7 @@ def _obstacle(module: ReceiverModule, trainer: Trainer) -> str | None:
             frames = slice_frames(module.source.probe(), 0, 2)
             frames = map_tensors(lambda part: part.detach().to(device), frames)
             receiver = copy.deepcopy(uncompiled(module.receiver)).to(device).train()
-            loss = module.loss(receiver.detect(observation_for(receiver, frames)), frames)
+            loss = module.loss(detect_frames(receiver, frames), frames)
             if loss.requires_grad:
                 loss.backward()
     except (TypeError, RuntimeError) as error:

@@ -50,7 +50,9 @@ class Scores:
         """The geometric mean of the cross-entropy over the SNRs."""
         # One bit's worth is added, so that an SNR without errors cannot rule the mean.
         logs = [
-            math.log(one.cross_entropy / one.frames + 1 / one.bits) for one in self.tallies.values()
+            math.log(one.cross_entropy / one.counted + 1 / one.bits)
+            for one in self.tallies.values()
+            if one.counted
         ]
         return math.exp(sum(logs) / len(logs))
 

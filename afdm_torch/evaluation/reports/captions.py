@@ -38,6 +38,8 @@ def _phrases(link: Description) -> Iterator[str]:
         yield from _channel(link["channel"])
         yield from _radios(link["iqi"])
         yield from dict.fromkeys(map(_name, link["impairments"]))
+    if sequence := link.get("sequence"):
+        yield f"sequences of {sequence['frames']} frames"
     nmse = link.get("csi_nmse_db")
     yield _CSI[link["csi"]] + ("" if nmse is None else f" at {nmse:g} dB")
 

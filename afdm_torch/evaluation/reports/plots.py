@@ -11,12 +11,12 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogFormatter
+from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from afdm_torch.core.errors import InputError
 from afdm_torch.evaluation.crossings import nearest, required_snr
 from afdm_torch.evaluation.points import RATES, Point, labels_of
-from afdm_torch.evaluation.reports.figures import LINES, Chart
+from afdm_torch.evaluation.reports.figures import LINES, Chart, receiver_styles
 
 Lines = Mapping[str, tuple[Sequence[float], Sequence[float]]]
 _TITLES = {
@@ -114,6 +114,21 @@ def plot_cost(
         chart.axes.vlines(flops, low or snr, high or snr, colors=looks["color"], linewidths=0.9)
     titles = "Real operations for one frame", f"Es/N0 for a BER of {target:g} (dB)"
     return chart.finish(*titles, entries, caption)
+
+
+def plot_by_place(
+    points: Sequence[Point], values: Sequence[Sequence[Any]], metric: str, size: str, caption: str
+) -> Figure:
+    """A line for each point's receiver, with a gap where a frame has no value or no errors."""
+    chart, entries, labels = Chart(None, size), [], labels_of(points)
+    chart.axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    for point, own, style in zip(points, values, receiver_styles([*labels.items()]), strict=True):
+        if own:
+            (line,) = chart.axes.plot(range(1, len(own) + 1), [y or math.nan for y in own], **style)
+            entries.append((line, f"{labels[point.receiver]} ({point.knows})"))
+    if metric in _LOGARITHMIC and any(map(any, values)):
+        chart.axes.set_yscale("log")
+    return chart.finish("Frame of the sequence", _TITLES[metric], entries, caption)
 
 
 def _ratio_title(points: Sequence[Point]) -> str:

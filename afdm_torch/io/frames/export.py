@@ -66,6 +66,11 @@ def export_frames(
     settings = format_fields(link.frame_format, link.code) | {"simulation_seed": str(seed)}
     if link.csi is not None:
         settings |= {"format_version": 3, "channel_error": link.csi.variance}
+    if (sequence := link.sequence) is not None:
+        settings |= {"format_version": 4, "warm_up_frames": sequence.warm_up}
+        settings |= {"preamble_frames": sequence.preamble}
+        if frames % sequence.frames:
+            raise InputError(f"must be a multiple of sequence.frames, {sequence.frames}", "frames")
     simulation = Simulation(link)
     tested, batch = frames * len(snrs), simulation.batch_frames()
     total = tested + batch * calibration
@@ -94,6 +99,8 @@ def export_frames(
                 arrays[name][done : done + count] = values[:count]
             done += count
             bar.update(count)
+    if sequence is not None:
+        arrays["sequence"] = np.arange(total) // sequence.frames
     if calibration:
         arrays["calibration"] = np.arange(total) >= tested
     write_archive(path, settings | arrays)

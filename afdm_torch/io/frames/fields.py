@@ -14,9 +14,9 @@ from afdm_torch.core.storage import check_format_version
 from afdm_torch.io.formats.archive import open_archive
 from afdm_torch.phy.frame_format import FrameFormat
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """Version 2 adds `constellation_points` and `known_offset`, and version 3 the antennas,
-superimposed pilots and `channel_error`."""
+superimposed pilots and `channel_error`. Version 4 adds the sequences."""
 MAX_VALUES = 2**27
 """In all fields together: 1 GiB as complex64."""
 LAYOUTS = ("rows", "columns")
@@ -37,6 +37,7 @@ _NAMES = (
     *("amplifier_gain", "phase", "carrier_offset", "dc", "converter_noise"),
     *("message", "ldpc_rate", "ldpc_iterations"),
     *("tx_antennas", "rx_antennas"),
+    *("sequence", "warm_up_frames", "preamble_frames"),
     *("frames_in", "format_version", "simulation_seed"),
 )
 

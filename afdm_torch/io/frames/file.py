@@ -14,12 +14,13 @@ from torch import Tensor
 
 from afdm_torch.core.errors import InputError, check_number, under_key
 from afdm_torch.core.seeding import seeded_generator
-from afdm_torch.core.tensors import evaluation_mode
+from afdm_torch.core.tensors import cast, evaluation_mode
 from afdm_torch.evaluation.counting import checked_detection
 from afdm_torch.io.frames.checks import check_codewords, warn_of_mismatch
 from afdm_torch.io.frames.contents import digest, read_contents
 from afdm_torch.io.frames.fields import Fields
 from afdm_torch.io.frames.levels import read_noise, read_sent, with_unscaled_pilots
+from afdm_torch.io.frames.sequences import read_numbering
 from afdm_torch.io.frames.settings import SETTINGS, read_code, read_format, waveform_in_words
 from afdm_torch.link.link import csi_name
 from afdm_torch.link.observation import Frames, Knows
@@ -29,7 +30,7 @@ from afdm_torch.phy.constellation import Constellation
 from afdm_torch.receivers.base import Receiver
 from afdm_torch.receivers.matching import source_for
 
-_CHECKED_FRAMES = 16
+_CHECKED_FRAMES = _TRAINED_RUN = 16
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
@@ -99,6 +100,8 @@ class FrameFile(FrameSource):
         )
         self.has_bits = fields.has_bits
         self._set_calibration_aside(fields)
+        self._numbering = read_numbering(fields)
+        self.sequence = self._numbering and self._numbering.as_sequences(self._usable)
         self.hold_out(held_out)
         self._seed = fields.word("simulation_seed") if "simulation_seed" in fields else None
         self._unused = fields.unused()
@@ -187,7 +190,12 @@ class FrameFile(FrameSource):
                 "simulation_seed": self._seed,
                 "held_out": self._share,
                 "held_out_only": self._held_out_only,
-            },
+            }
+            | (
+                {"sequences": digest(self._numbering.places(self._usable))}
+                if self._numbering
+                else {}
+            ),
         }
 
     def summary(self) -> str:
@@ -205,6 +213,7 @@ class FrameFile(FrameSource):
             "Tx IQI": contents.tx,
             "Rx IQI": contents.rx,
             "other hardware": contents.hardware,
+            "sequences": self._numbering,
             "ideal samples": contents.ideal_samples,
             "5G LDPC": self.code,
             "no bits": None if self.has_bits else True,
@@ -265,7 +274,12 @@ class FrameFile(FrameSource):
         return {snr: indices[snrs == snr] for snr in snrs.unique().tolist()}
 
     def _frames(self, indices: Tensor) -> Frames:
-        return self._contents.frames(indices, self.frame_format, self._device)
+        frames = self._contents.frames(indices, self.frame_format, self._device)
+        places = self._numbering and self._numbering.places(indices)
+        return replace(frames, places=cast(places, torch.float32, self._device))
+
+    def batch_frames(self) -> int:
+        return self.whole_units(super().batch_frames())
 
     def _labelled(self, indices: Tensor) -> Frames:
         """With the true channel for a loss, if the file states one without an error."""
@@ -307,6 +321,9 @@ class FrameFile(FrameSource):
         self.check_split()
         generator = seeded_generator(seed, "train", None, step, rank)
         drawn = torch.randint(len(self._training), (frames,), generator=generator)
+        if self._numbering is not None:
+            runs = drawn[: -(-frames // _TRAINED_RUN), None] + torch.arange(_TRAINED_RUN)
+            drawn = runs.flatten()[:frames] % len(self._training)
         return self._labelled(self._training[drawn])
 
     def validation_set(self, seed: int, frames: int, snr_db: list[float]) -> dict[float, Frames]:

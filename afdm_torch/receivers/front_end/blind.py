@@ -32,15 +32,20 @@ from afdm_torch.receivers.front_end.devices import SHIPPED_UNKNOWNS, FrontEndMod
 from afdm_torch.receivers.front_end.gauss_newton import FrontEndFit, newton_step, residuals
 from afdm_torch.receivers.front_end.hardware import FrontEndReceiver, stream_of, whole_transmitter
 from afdm_torch.receivers.front_end.knobs import Knobs, knob_changes
+from afdm_torch.receivers.front_end.memory import tracked
 from afdm_torch.receivers.front_end.offsets import Offsets, checked_offsets, likeness
 from afdm_torch.receivers.front_end.records import FrontEndIteration, FrontEndState
 from afdm_torch.receivers.front_end.schedules import lowest_tuned_snr_db, scheduled
+from afdm_torch.receivers.front_end.tracker import KalmanTracker, Measurement
+from afdm_torch.receivers.part_checks import check_part
 from afdm_torch.receivers.suppression.base import Suppressor, weighted
 from afdm_torch.solvers.least_squares import explained_power
 
 CALIBRATED = "calibrated on these radios"
 _LARGEST_VALUE, _LIMITER = 12.0, 6.0
 _HIDDEN_LLR = 1.0
+# With a memory, the share of the first noise that stays, and the weight of its own error.
+_WARM_NOISE, _WARM_ERROR = 0.3, 1.0
 _CALIBRATION_FRAMES, _CALIBRATION_STEPS = 1024, 4
 
 
@@ -62,6 +67,7 @@ class BlindFrontEnd(FrontEndReceiver):
         without: Sequence[str],
         devices: Sequence[Device],
         offsets: Offsets | None,
+        tracker: KalmanTracker | None,
         iterations: int,
         suppressor: Suppressor | None,
         *parts: Any,
@@ -72,6 +78,12 @@ class BlindFrontEnd(FrontEndReceiver):
         self.offsets = resolve_argument(
             self, "offsets", checked_offsets(offsets, self._usual_offsets)
         )
+        self.tracker = check_part("tracker", tracker, KalmanTracker)
+        self.remembers, code = tracker is not None, frame_format.code
+        if self.remembers and self.turbo and code and code.frames_per_word > 1:
+            raise InputError(
+                "needs each word in one frame, as a tracker takes one at a time", "turbo"
+            )
         self._model = FrontEndModel(frame_format.size, without, devices)
         self.without, self.count = self._model.without, self._model.prior_size
         membership = self._model.membership()
@@ -99,6 +111,13 @@ class BlindFrontEnd(FrontEndReceiver):
                 settings = settings + weight * knob_changes(table, settings)
         return settings, state.memory
 
+    def track(
+        self, observation: Observation, state: Any, bits: Tensor | None
+    ) -> tuple[Detection, Any]:
+        prior = self.prior[:, self._model.places]
+        lasts = torch.tensor(self._model.lasts, device=prior.device)
+        return tracked(self._detected, self.tracker, prior, lasts, (observation, bits), state)
+
     def tx_memory(self, observation: Observation) -> int:
         return self._model.tx_memory()
 
@@ -110,11 +129,21 @@ class BlindFrontEnd(FrontEndReceiver):
         if self.suppressor is not None:  # A few impulses would pass for an image, or for DC.
             powers = energy(stream).clamp_min(1e-30)
             stream = scale(stream, (_LIMITER * robust_power(powers) / powers).clamp_max(1).sqrt())
-        values = self._model.first_guess(*self._prior(state), stream, self._is_proper)
+        (mean, spread), recalled, doubt = self._prior(state), state.recalled, 1.0
+        if recalled is not None:
+            unknown = (
+                (recalled.spread / spread)[:, self._model.lasts].square().mean(-1, keepdim=True)
+            )
+            mean, spread, doubt = (
+                recalled.start,
+                recalled.spread,
+                (_WARM_NOISE + _WARM_ERROR * unknown).clamp_max(1),
+            )
+        values = self._model.first_guess(mean, spread, stream, self._is_proper)
         state = replace(state, values=values, step=torch.zeros_like(values))
         settings, memory = self.steer(-1, state, None, None)
         controls = Knobs.of(state.limited(settings))
-        noise = state.thermal * controls["thermal"] + state.power * controls["first_noise"]
+        noise = state.thermal * controls["thermal"] + state.power * controls["first_noise"] * doubt
         return replace(state, controls=controls, memory=memory, noise=noise)
 
     def update(
@@ -145,6 +174,7 @@ class BlindFrontEnd(FrontEndReceiver):
             noise=noise,
             controls=controls,
             memory=memory,
+            measured=self._measurement(state, seen, fit) if self.remembers else None,
         )
         return state, fit.remaining.detach() / state.thermal
 
@@ -188,6 +218,20 @@ class BlindFrontEnd(FrontEndReceiver):
             )
         self.prior[:, self._model.places] = torch.stack([mean, spread.log()]).to(self.prior)
         self.needs_calibration, self.advantage = False, CALIBRATED
+
+    @torch.no_grad()
+    def _measurement(
+        self, state: FrontEndState, seen: FrontEndIteration, fit: FrontEndFit
+    ) -> Measurement:
+        return Measurement(
+            values=state.values.detach(),
+            gram=self.frame_format.size * fit.gram,
+            gradient=self.frame_format.size * fit.gradient,
+            residual=fit.remaining.detach(),
+            noise=state.thermal + seen.channel_error,
+            absorbed=seen.absorbed,
+            misfit=seen.misfit,
+        )
 
     def _weight_of(
         self,
@@ -249,10 +293,16 @@ class BlindFrontEnd(FrontEndReceiver):
         prior_precision = (
             noise / (2 * waveform.size) * self._for_each(knobs, "precision") / deviation.square()
         )
+        remembered = None
+        if state.recalled is not None:
+            mean = state.recalled.mean
+            remembered = (noise / (2 * waveform.size))[..., None] * state.recalled.precision
 
         def step_for(onsager: Tensor) -> Tensor:
             observed = (1 - knobs.share("absorption") * onsager) / self._for_each(knobs, "boost")
-            return newton_step(gram, gradient, prior_precision, state.values - mean, observed)
+            return newton_step(
+                gram, gradient, prior_precision, state.values - mean, observed, remembered
+            )
 
         step = step_for(seen.absorbed)
         if branches.count > 1:
@@ -271,6 +321,7 @@ class BlindFrontEnd(FrontEndReceiver):
             remaining=remaining,
             unexplained=unexplained,
             gram=gram,
+            gradient=plain_gradient,
         )
 
 

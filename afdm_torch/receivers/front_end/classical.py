@@ -24,6 +24,7 @@ from afdm_torch.receivers.front_end.knobs import Knobs
 from afdm_torch.receivers.front_end.offsets import Offsets
 from afdm_torch.receivers.front_end.records import FrontEndIteration, FrontEndState
 from afdm_torch.receivers.front_end.schedules import scheduled, tuned_schedule
+from afdm_torch.receivers.front_end.tracker import KalmanTracker
 from afdm_torch.receivers.iterative.parts import Denoiser, Steering, Stopping
 from afdm_torch.receivers.suppression.base import Suppressor
 
@@ -54,6 +55,7 @@ class FrontEndEM(BlindFrontEnd):
         gradient_limit: In training, bounds each frame's gradient, as for `IterativeReceiver`.
         offsets: Changes to the knobs by condition, such as `{"decoder": {"damping": 0.7}}`. Each
             table replaces the tuned one for its condition.
+        tracker: Remembers the radios from frame to frame of a sequence.
 
     >>> from afdm_torch import AFDM, DCOffset, Link, seeded_generator
     >>> link = Link(AFDM(256), impairments=[DCOffset(-20)])
@@ -81,9 +83,10 @@ class FrontEndEM(BlindFrontEnd):
         restarts: int | None = None,
         gradient_limit: float | None = GRADIENT_LIMIT,
         offsets: Offsets | None = None,
+        tracker: KalmanTracker | None = None,
     ) -> None:
         parts = (suppressor, turbo, estimator, denoiser, steering, stop, restarts, gradient_limit)
-        super().__init__(frame_format, without, devices, offsets, iterations, *parts)
+        super().__init__(frame_format, without, devices, offsets, tracker, iterations, *parts)
         self.schedule = tuned_schedule(self._usual_schedule, frame_format)
         self.register_buffer("prior", torch.zeros(2, self.count))
         self.needs_calibration = check_flag("calibrated", calibrated)

@@ -68,6 +68,11 @@ class FrontEndModel(nn.Module):
         self.prior_size = len(groups)
         self.places = [first + k for device, first in placed for k in range(device.unknowns)]
         self.groups = [groups[place] for place in self.places]
+        # The shipped oscillator has both: its offset lasts, and its phase noise does not.
+        lasts = (device.lasts for device in self.devices for _ in range(device.unknowns))
+        self.lasts = [
+            one and group != "phase" for one, group in zip(lasts, self.groups, strict=True)
+        ]
         if not any(map(in_transmitter, self.devices)):
             raise InputError("must leave the Tx mixer or the amplifier", "without")
 

@@ -46,6 +46,7 @@ class FrontEndFit:
         remaining: That after it.
         unexplained: The power that the linear step leaves.
         gram: The mean products of the sensitivities, whose diagonal is `strength`.
+        gradient: Their mean products with the residual.
 
     >>> def explained_share(fit: FrontEndFit) -> Tensor:
     ...     return 1 - fit.remaining / fit.residual
@@ -57,6 +58,7 @@ class FrontEndFit:
     remaining: Tensor
     unexplained: Tensor
     gram: Tensor
+    gradient: Tensor
 
 
 def newton_step(
@@ -65,10 +67,14 @@ def newton_step(
     prior_precision: Tensor,
     deviation: Tensor,
     observed_share: Tensor,
+    remembered: Tensor | None,
 ) -> Tensor:
-    """Δθ, from G, g, the diagonal of P, θ − m and the diagonal of D."""
+    """Δθ, from G, g, the diagonal of P, θ − m, the diagonal of D, and what a memory adds to P."""
     loading, root = prior_precision + _LOADING * gram.diagonal(0, -2, -1), observed_share.sqrt()
     side = gradient - prior_precision * deviation
+    if remembered is not None:
+        side = side - (remembered @ deviation[..., None])[..., 0]
+        gram = gram + remembered / (root[..., None] * root[..., None, :])
     return solve_shifted(gram, loading / root.square(), side / root) / root
 
 

@@ -269,6 +269,7 @@ class _ChainOfDevices(PresetModel[FrontEndReceiver]):
             step=step,
             memory=memory,
             influence=state.gradient_limit,
+            recalled=state.recalled,
         )
 
     def _taken_from(self, own: FrontEndState, state: LoopState, **others: Any) -> LoopState:
@@ -279,6 +280,9 @@ class _ChainOfDevices(PresetModel[FrontEndReceiver]):
         controls, kept = (
             Controls(branches.pairs(own.values), noise, *trust),
             (knobs, own.step, own.memory),
+        )
+        others["measured"] = map_tensors(
+            lambda x: x.unflatten(0, (-1, branches.count)), own.measured
         )
         return replace(state, thermal=thermal, controls=controls, hardware=kept, **others)
 

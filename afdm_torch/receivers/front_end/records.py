@@ -7,6 +7,7 @@ antenna at each end, a row is a frame.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -36,6 +37,8 @@ class FrontEndState:
         step: Their last change.
         memory: What the last call of `steer` returned beside the settings.
         influence: The largest gradient that one row may put on what steers an iteration.
+        recalled: With a tracker, the prior from the earlier frames.
+        measured: With a tracker, the last step's `Measurement`.
 
     >>> def hardware_error(state: FrontEndState) -> Tensor:
     ...     return state.noise - state.thermal
@@ -52,6 +55,8 @@ class FrontEndState:
     step: Tensor
     memory: Tensor
     influence: float
+    recalled: Any = None
+    measured: Any = None
 
     def limited(self, settings: Tensor) -> Tensor:
         """The same `[rows, ...]` values, with each row's gradient clipped to `influence`."""

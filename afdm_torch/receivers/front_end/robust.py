@@ -32,6 +32,7 @@ class RobustEM(FrontEndEM):
         gradient_limit: In training, bounds each frame's gradient, as for `IterativeReceiver`.
         offsets: Changes to the knobs by condition, such as `{"decoder": {"damping": 0.7}}`. Each
             table replaces the tuned one for its condition.
+        tracker: Remembers the radios from frame to frame of a sequence.
 
     >>> from afdm_torch import Link
     >>> RobustEM(Link().frame_format).suppressor

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from afdm_torch.channels.taps import power_by_antenna
 from afdm_torch.core.errors import check_integer, check_number
@@ -37,7 +38,7 @@ from afdm_torch.receivers.part_checks import check_part
 from afdm_torch.receivers.suppression.base import Cleaning, Suppressor, suppressed
 from afdm_torch.receivers.turbo import check_turbo, decode
 
-_USUAL_STOPPING = Stopping()
+_USUAL_STOPPING, _KNOWN_VARIANCE = Stopping(), 1e-7
 
 
 class IterativeReceiver(Receiver):
@@ -119,13 +120,20 @@ class IterativeReceiver(Receiver):
         return observation  # Each iteration estimates it anew.
 
     def receive(self, observation: Observation) -> Detection:
+        return self._detected(observation)[0]
+
+    def _detected(
+        self, observation: Observation, recalled: Any = None, bits: Tensor | None = None
+    ) -> tuple[Detection, Any]:
+        """With what the frames have `measured`. `bits` are those of a preamble."""
         observation = with_axes(observation, self.frame_format.antennas)
         batch = observation.samples.shape[:-2]
-        first = self.hardware_model.start(self._first_state(flattened(observation, batch, axes=2)))
+        first = self._first_state(flattened(observation, batch, axes=2), bits)
+        first = self.hardware_model.start(replace(first, recalled=recalled))
         outcomes, code = self._run(first), self.frame_format.code
         if outcomes.tests and not (self.turbo and code and code.frames_per_word > 1):
             outcomes.restart(self._run, self.restarts)
-        return outcomes.detection(self.hardware_model, batch)
+        return outcomes.detection(self.hardware_model, batch), outcomes.measured
 
     def _run(self, state: LoopState) -> Outcomes:
         depth = min(self.iterations, (self.training and self.trained_layers) or self.iterations)
@@ -164,6 +172,7 @@ class IterativeReceiver(Receiver):
         scale = hardware.variance_scale(state, distance)
         step = step.scaled(scale if state.caution == 1 else scale * state.caution)
         state, posterior = self._denoise(state, step.estimate, tentative)
+        posterior = state.known or posterior
         progress = Progress(state, model, step, posterior, distance)
         if not hardware.fits_before_scaling:
             state = self._steer(progress)
@@ -175,11 +184,14 @@ class IterativeReceiver(Receiver):
             prior = pooled(next_prior(prior, step, posterior, *trust, floor), streams)
         return replace(state, prior=prior, posterior=posterior), progress
 
-    def _first_state(self, observation: Observation) -> LoopState:
+    def _first_state(self, observation: Observation, bits: Tensor | None) -> LoopState:
         frame_format, samples = self.frame_format.with_axes, observation.samples
         thermal, channel = observation.noise_variance, observation.channel
         ones = torch.ones_like(samples.real[..., :1])
-        limit = self.training and self.gradient_limit
+        limit, known = self.training and self.gradient_limit, None
+        if bits is not None:
+            symbols = frame_format.symbols(bits, samples.dtype)
+            known = Gaussian(symbols, torch.full_like(symbols.real, _KNOWN_VARIANCE))
         return LoopState(
             frame_format=frame_format,
             observation=observation,
@@ -194,6 +206,7 @@ class IterativeReceiver(Receiver):
             rx=observation.rx,
             cleaning=Cleaning(),
             parts={},
+            known=known,
             gradient_limit=limit / ones.numel() if limit else math.inf,
         )
 

@@ -4,25 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from afdm_torch.channels.taps import Taps
 from afdm_torch.core.accelerators import is_queued
-from afdm_torch.core.errors import InputError
 from afdm_torch.core.tensors import map_tensors, tensors_in
 from afdm_torch.phy.constellation import Gaussian
 from afdm_torch.phy.frame_format import FrameFormat
 from afdm_torch.receivers.antennas import pooled, without_axes
 from afdm_torch.receivers.base import Detection
+from afdm_torch.receivers.chunking import merged, selected
 from afdm_torch.receivers.iterative import failures
 from afdm_torch.receivers.iterative.hardware import HardwareModel
 from afdm_torch.receivers.iterative.state import LoopState, Progress
 from afdm_torch.receivers.turbo import Decoded
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -36,6 +34,7 @@ class _Outcome:
     removed: Tensor | None
     test: tuple[Tensor, Tensor] | None
     """The `residual_test`, `[frames]`. A valid word has no residual."""
+    measured: Any
 
 
 class Outcomes:
@@ -63,12 +62,12 @@ class Outcomes:
             going = remaining if len(remaining) < len(converged) else None
         if is_last or going is not None or self._keeps_layers:
             new = self._outcome(state, progress)
-            new = new if self._active is None else _merged(self._layers[-1], self._active, new)
+            new = new if self._active is None else merged(self._layers[-1], self._active, new)
             self._layers = [*self._layers, new] if self._keeps_layers else [new]
         if is_last or going is None:
             return None if is_last else state
         self._active = going if self._active is None else self._active[going]
-        return _selected(state, going, len(state.samples))
+        return selected(state, going, len(state.samples))
 
     def restart(self, run: Callable[[LoopState], Outcomes], count: int) -> None:
         """Run the frames that have failed again, from `count` starts, and keep the best fit.
@@ -81,10 +80,10 @@ class Outcomes:
         # On a device or in a graph all are run, since asking which have failed would mean waiting.
         if not is_queued(chosen) and not len(chosen := chosen[last.test[1]]):
             return
-        linear, old, (residual, has_failed) = _selected(
+        linear, old, (residual, has_failed) = selected(
             (self._linear[0], last, last.test), chosen, frames
         )
-        again = _selected(self._first, chosen.repeat_interleave(count), frames)
+        again = selected(self._first, chosen.repeat_interleave(count), frames)
         mean = again.prior.mean + failures.starting_points(linear, old.estimate, count)
         unknowns, noise = (x.repeat_interleave(count, 0) for x in (old.unknowns, old.noise))
         controls = replace(again.controls, unknowns=unknowns, noise=noise)
@@ -95,7 +94,7 @@ class Outcomes:
         assert found.test is not None
         least, best = found.test[0].view(-1, count).min(-1)
         best = best + count * torch.arange(best.shape[0], device=best.device)
-        news = iter(tensors_in(_selected(found, best, mean.shape[0])))
+        news = iter(tensors_in(selected(found, best, mean.shape[0])))
         is_better = has_failed & (least < residual)
         kept = map_tensors(
             lambda part: next(news).where(is_better.view(-1, *[1] * (part.ndim - 1)), part), old
@@ -109,10 +108,15 @@ class Outcomes:
         assert test is not None
         linear = Gaussian(mean.mean(1), variance.amin(1))
         is_weak = is_weak.any(1) | failures.has_moved(pooled(kept.estimate, mean.shape[2]), linear)
-        self._linear = _merged(self._linear, chosen, (linear, is_weak))
-        self._layers[-1] = _merged(
+        self._linear = merged(self._linear, chosen, (linear, is_weak))
+        self._layers[-1] = merged(
             last, chosen, replace(kept, test=(test[0], test[1] & is_weak.flatten()))
         )
+
+    @property
+    def measured(self) -> Any:
+        """Each frame's last `LoopState.measured`."""
+        return self._layers[-1].measured
 
     def detection(self, hardware: HardwareModel, batch: torch.Size) -> Detection:
         """In the link's own shapes. Frames that have stopped stand still in the later layers."""
@@ -155,7 +159,7 @@ class Outcomes:
                 llrs = (llrs.unflatten(-1, (streams, -1)) / pooled(scale, streams)).flatten(-2)
         if (linear := self._linear) is not None:
             if self._active is not None:
-                linear = _selected(linear, self._active, len(self._first.samples))
+                linear = selected(linear, self._active, len(self._first.samples))
             with torch.no_grad():
                 residual, has_failed = (
                     x.flatten() for x in failures.residual_test(progress, *linear)
@@ -170,30 +174,10 @@ class Outcomes:
             channel,
             state.cleaning.removed,
         )
-        return _Outcome(estimate, llrs, *found, test)
+        return _Outcome(estimate, llrs, *found, test, state.measured)
 
 
 def llrs_of(frame_format: FrameFormat, estimate: Gaussian) -> Tensor:
     """The LLRs, averaged over the antennas if each has its own variance for the one stream."""
     llrs = frame_format.llrs(estimate).unflatten(-1, (-1, frame_format.bits_per_frame))
     return pooled(llrs)[:, 0]
-
-
-def _merged(whole: T, frames: Tensor, part: T) -> T:
-    parts = iter(tensors_in(part))
-    return map_tensors(lambda old: old.index_copy(0, frames, next(parts)), whole)
-
-
-def _selected(value: T, chosen: Tensor, frames: int) -> T:
-    """Some of the frames. A part may keep several rows for each, and a tensor may occur twice."""
-    copies: dict[int, Tensor] = {}
-
-    def select(part: Tensor) -> Tensor:
-        if part.ndim and id(part) not in copies:
-            if part.shape[0] % frames:
-                raise InputError(f"a part's state must lead with the {frames} frames: {part.shape}")
-            by_frame = part.unflatten(0, (frames, part.shape[0] // frames))
-            copies[id(part)] = by_frame.index_select(0, chosen).flatten(0, 1)
-        return copies.get(id(part), part)
-
-    return map_tensors(select, value)

@@ -74,6 +74,9 @@ class LoopState:
         caution: A further factor on the linear step's variance, above 1 in a restart.
         gradient_limit: The largest gradient that one frame may put on what steers it.
         hardware: The hardware model's own state.
+        recalled: What earlier frames of the sequence say of the hardware.
+        measured: What this frame says of it, for the next.
+        known: The symbols of a preamble, which stand in for the soft decisions.
         parts: The state of each other part, by the name of its argument.
 
     >>> from dataclasses import replace
@@ -105,6 +108,9 @@ class LoopState:
     caution: float = 1.0
     gradient_limit: float = math.inf
     hardware: Any = None
+    recalled: Any = None
+    measured: Any = None
+    known: Gaussian | None = None
     parts: dict[str, Any]
 
 

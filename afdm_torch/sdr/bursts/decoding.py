@@ -14,10 +14,12 @@ from afdm_torch.core.errors import InputError, under_key
 from afdm_torch.core.tensors import cast, device_of, evaluation_mode
 from afdm_torch.learned.models import load_receiver
 from afdm_torch.link.observation import Frames, Knows
+from afdm_torch.link.sequences import Places
 from afdm_torch.link.source import FrameSource
 from afdm_torch.receivers.base import Receiver
 from afdm_torch.receivers.front_end.classical import FrontEndEM
 from afdm_torch.receivers.matching import source_for
+from afdm_torch.receivers.sequences import through_sequences
 from afdm_torch.sdr.bursts.burst import Burst, framing_of
 from afdm_torch.sdr.bursts.checking import checked
 from afdm_torch.sdr.bursts.copies import Copy, observation_of
@@ -78,12 +80,21 @@ def check_and_detect(
 def _llrs(burst: Burst, copies: list[Copy], receiver: Receiver) -> Iterator[torch.Tensor]:
     """Of all frames, in batches. Even a spoiled one may pass a payload's checksum."""
     frames = [(copy, row) for copy in copies for row in range(len(burst.bits))]
+    length = len(burst.bits)
     batch = BurstSource(burst).batch_frames()
+    batch = max(batch // length, 1) * length if receiver.remembers else batch
     for start in range(0, len(frames), batch):
         observation = observation_of(frames[start : start + batch], burst.frame_format.size)
         with torch.no_grad(), evaluation_mode(receiver):
-            llrs = receiver(cast(observation, torch.float32, device_of(receiver))).cpu()
-        yield llrs
+            places = Places.of(torch.arange(len(observation.samples)) // length)
+            observation, places = cast((observation, places), torch.float32, device_of(receiver))
+            is_plain = not receiver.remembers
+            llrs = (
+                receiver(observation)
+                if is_plain
+                else through_sequences(receiver, observation, places).llrs
+            )
+        yield llrs.cpu()
 
 
 def _detected(

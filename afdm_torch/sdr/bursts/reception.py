@@ -112,6 +112,8 @@ class Reception:
             "samples": [copy.samples for copy in copies],
             "noise_variance": [copy.noise_variance for copy in copies],
             "known_offset": [np.full(len(copy.kept), copy.known_offset) for copy in copies],
+            # Each copy is synchronised on its own, which changes what the radios seem to do.
+            "sequence": [np.full(len(copy.kept), number) for number, copy in enumerate(copies)],
         }
         if len(sent := [copy.sent for copy in copies if copy.sent]) == len(copies):
             by_frame["bits"] = [one.bits for one in sent]

@@ -1,0 +1,3 @@
+_target_: afdm_torch.RobustEM
+tracker:
+  _target_: afdm_torch.KalmanTracker

@@ -1,0 +1,3 @@
+_target_: afdm_torch.FrontEndEM
+tracker:
+  _target_: afdm_torch.KalmanTracker
