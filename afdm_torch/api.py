@@ -54,6 +54,8 @@ from afdm_torch.learned.predistorters import LearnedPredistorter as LearnedPredi
 from afdm_torch.learned.resnet import LearnedResNet as LearnedResNet
 from afdm_torch.learned.robust import LearnedRobust as LearnedRobust
 from afdm_torch.learned.robust import LearnedSuppressor as LearnedSuppressor
+from afdm_torch.learned.tracking import LearnedTracker as LearnedTracker
+from afdm_torch.learned.tracking import LearnedTracking as LearnedTracking
 from afdm_torch.learned.transformer import LearnedTransformer as LearnedTransformer
 from afdm_torch.learned.unfolded import LearnedBlind as LearnedBlind
 from afdm_torch.learned.unfolded import LearnedUnfolded as LearnedUnfolded
@@ -109,6 +111,7 @@ from afdm_torch.receivers.front_end.robust import RobustEM as RobustEM
 from afdm_torch.receivers.front_end.robust import RobustGenie as RobustGenie
 from afdm_torch.receivers.front_end.tracker import KalmanTracker as KalmanTracker
 from afdm_torch.receivers.front_end.tracker import Measurement as Measurement
+from afdm_torch.receivers.front_end.tracker import Memory as Memory
 from afdm_torch.receivers.iterative.blind_em import BlindEM as BlindEM
 from afdm_torch.receivers.iterative.ep import EP as EP
 from afdm_torch.receivers.iterative.ep import EPDetector as EPDetector

@@ -57,6 +57,7 @@ _LINEAR_ALGEBRA: dict[str, Callable[[int, int], float]] = {
     "linalg_inv_ex": lambda n, k: n**3,
     "cholesky_inverse": lambda n, k: n**3 / 3,
     "_linalg_solve_ex": lambda n, k: n**3 / 3 + n**2 * k,
+    "linalg_lu_solve": lambda n, k: n**2 * k,
     "cholesky_solve": lambda n, k: n**2 * k,
     "linalg_solve_triangular": lambda n, k: n**2 * k / 2,
 }

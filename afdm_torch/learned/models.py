@@ -27,6 +27,7 @@ from afdm_torch.learned.oamp import LearnedOAMP
 from afdm_torch.learned.resnet import LearnedResNet
 from afdm_torch.learned.robust import LearnedRobust
 from afdm_torch.learned.stored_links import link_with_format
+from afdm_torch.learned.tracking import LearnedTracking
 from afdm_torch.learned.training_range import antennas_of, departures_from
 from afdm_torch.learned.transformer import LearnedTransformer
 from afdm_torch.learned.transmitters import POINTS_KEY, restored_transmitter, stored_transmitter
@@ -43,6 +44,7 @@ MODELS: dict[str, type[Receiver]] = {
     "learned_vamp": LearnedVAMP,
     "learned_front_end": LearnedFrontEnd,
     "learned_robust": LearnedRobust,
+    "learned_tracking": LearnedTracking,
     "learned_blind": LearnedBlind,
     "learned_unfolded": LearnedUnfolded,
     "learned_resnet": LearnedResNet,
@@ -176,7 +178,7 @@ def load_receiver(
             was trained on; a model's name then stands for its weights for the paper's link.
         models: The classes of your own receivers and parts, by name.
         **arguments: These replace stored ones, as in `devices=[...]`. An added `suppressor`,
-            `estimator`, `denoiser` or `steering` keeps its own weights.
+            `estimator`, `denoiser`, `steering` or `tracker` keeps its own weights.
 
     Returns:
         The receiver, in evaluation mode on the link's device. A transmitter that was trained too is
@@ -251,9 +253,9 @@ def _trained_links(checkpoint: Checkpoint) -> tuple[dict[str, Any], ...]:
 
 
 def _serves(checkpoint: Checkpoint, link: Mapping[str, Any]) -> bool:
-    # These two learn the radios, whatever they carry. Trained points come with the checkpoint.
+    # These learn the radios, whatever they carry. Trained points come with the checkpoint.
     return (
-        checkpoint.model in ("learned_cascade", "learned_vamp")
+        checkpoint.model in ("learned_cascade", "learned_vamp", "learned_tracking")
         or POINTS_KEY in checkpoint.transmitter.get("weights", ())
         or all(checkpoint.link.get(key) == link.get(key) for key in ("modulation", "points"))
     )

@@ -41,7 +41,7 @@ _SHIPPED = """
     front_end_em learned_front_end front_end_genie robust_genie blanking fir_cascade robust_em
     vamp_turbo learned_robust front_end_turbo learned_front_end_wide ep learned_oamp
     learned_transformer learned_resnet ml ml_paper ml_unaware cascade_mrc cascade_ep circularity
-    learned_blind learned_vamp preamble_cascade tracking_em robust_tracking learned_tracking
+    tracking_em learned_tracking preamble_cascade robust_tracking learned_blind learned_vamp
 """.split()  # noqa: SIM905
 LINES = ("-", "--", "-.", ":")
 # Publishers refuse matplotlib's default, Type 3.

@@ -131,6 +131,7 @@ class BlindFrontEnd(FrontEndReceiver):
             stream = scale(stream, (_LIMITER * robust_power(powers) / powers).clamp_max(1).sqrt())
         (mean, spread), recalled, doubt = self._prior(state), state.recalled, 1.0
         if recalled is not None:
+            state = replace(state, recalled=(recalled := recalled.limited(state.limited)))
             unknown = (
                 (recalled.spread / spread)[:, self._model.lasts].square().mean(-1, keepdim=True)
             )

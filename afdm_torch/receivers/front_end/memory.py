@@ -33,6 +33,16 @@ class Recalled:
     """What the memory adds to that of the usual prior, `[rows, count, count]`."""
     start: Tensor
 
+    def limited(self, limit: Callable[[Tensor], Tensor]) -> Recalled:
+        """The same, with each row's gradient passed through `limit`, in units of its spread."""
+        if not self.precision.requires_grad:
+            return self
+        spread = self.spread.detach()
+        scales = spread[:, None] * spread[..., None]
+        precision = limit((self.precision * scales).flatten(1)).view_as(scales) / scales
+        mean, start = (limit(one / spread) * spread for one in (self.mean, self.start))
+        return Recalled(mean, spread, precision, start)
+
 
 Run = Callable[[Observation, Recalled | None, Tensor | None], tuple[Detection, Measurement]]
 

@@ -62,12 +62,20 @@ class Measurement:
 
 @dataclass(frozen=True)
 class Memory:
-    """The state between two frames, for each branch of each sequence."""
+    """The state between two frames, for each branch of each sequence.
+
+    Args:
+        mean: Of the lasting unknowns, in units of their prior, `[..., count]`.
+        covariance: Likewise, `[..., count, count]`.
+        odds: The logarithm of each drift's probability, from the slowest to a jump.
+
+    >>> def probability_of_a_jump(memory: Memory) -> Tensor:
+    ...     return memory.odds[..., -1].exp()
+    """
 
     mean: Tensor
     covariance: Tensor
     odds: Tensor
-    """The logarithm of each drift's probability."""
 
 
 class KalmanTracker(nn.Module, Rebuildable):
