@@ -20,7 +20,6 @@ LINKS = [
     ("16qam", 24, {"drift": 30, "jump": 0.05}),
 ]
 CHOICES = {
-    "suspicion": (0, 0.3, 1, 3),
     "steepness": (1, 2, 3),
     "tolerance": (0.1, 0.3, 1),
     "trust": (0.25, 0.5, 1),

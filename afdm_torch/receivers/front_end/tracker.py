@@ -88,7 +88,6 @@ class KalmanTracker(nn.Module, Rebuildable):
         tolerance: The `doubt` of a frame at which the trust begins to fall.
         steepness: Beyond that, it falls with this power of the doubt.
         switching: The probability in each frame that the drift changes.
-        suspicion: How much the doubt raises the odds of a jump.
 
     >>> from afdm_torch import FrontEndEM, Link
     >>> FrontEndEM(Link().frame_format, tracker=KalmanTracker()).knowledge()
@@ -99,25 +98,22 @@ class KalmanTracker(nn.Module, Rebuildable):
         self,
         trust: float = 1.0,
         tolerance: float = 0.3,
-        steepness: float = 2.0,
-        switching: float = 0.01,
-        suspicion: float = 1.0,
+        steepness: float = 3.0,
+        switching: float = 0.1,
     ) -> None:
         super().__init__()
         self.trust = check_number("trust", trust, 1e-6, 1e3)
         self.tolerance = check_number("tolerance", tolerance, 1e-6, 1e6)
         self.steepness = check_number("steepness", steepness, 0, 10)
         self.switching = check_number("switching", switching, 1e-12, 1)
-        self.suspicion = check_number("suspicion", suspicion, 0, 1e3)
 
     def judge(self, measured: Measurement, memory: Memory | None) -> tuple[Tensor, Tensor]:
         """Return the weight of a frame's Gram matrix, and each drift's log-odds ahead of it."""
         excess = 1 + measured.doubt / self.tolerance
         trust = self.trust * (1 - measured.absorbed).clamp_min(0.01) * excess**-self.steepness
-        drifts = numbers(DRIFTS, excess)
-        odds = torch.zeros_like(drifts) if memory is None else self._switched(memory.odds)
+        odds = 0 * trust * numbers(DRIFTS, trust) if memory is None else self._switched(memory.odds)
         variance = torch.maximum(measured.noise, measured.residual)
-        return 2 * trust / variance, odds + self.suspicion * excess.log() * (drifts == 1)
+        return 2 * trust / variance, odds
 
     def forward(self, measured: Measurement, lasts: Tensor, memory: Memory | None) -> Memory:
         """Add a frame. `lasts` marks the unknowns that stay; the others are integrated out."""
