@@ -40,17 +40,24 @@ def tdl_link() -> afdm.Link:
     return afdm.Link(afdm.AFDM(256), channel=afdm.TDLChannel(256))
 
 
-def cheap_link() -> afdm.Link:
+def cheap_link(*overrides: str) -> afdm.Link:
     """The link of `experiment=cheap_radio`."""
     from hydra import compose, initialize_config_module
 
     from afdm_torch.cli.build import build_link
 
     with initialize_config_module("afdm_torch.conf", version_base="1.3"):
-        return build_link(compose("eval", ["experiment=cheap_radio"]))
+        return build_link(compose("eval", ["experiment=cheap_radio", *overrides]))
+
+
+def lasting_link() -> afdm.Link:
+    return cheap_link("sequence.frames=16")
 
 
 def receiver_for(name: str, link: afdm.Link) -> afdm.Receiver:
+    if name in ("front_end_em", "tracking_em"):
+        tracker = afdm.KalmanTracker() if name == "tracking_em" else None
+        return afdm.FrontEndEM(link.frame_format, tracker=tracker)
     return afdm.Cascade(link.frame_format) if name == "cascade" else afdm.load_receiver(name, link)
 
 
@@ -119,6 +126,10 @@ TASKS: dict[str, Callable[[], Task]] = {
     "`learned_front_end`, training step, batch 80": partial(
         training, FRONT_END, cheap_link, 80, 24
     ),
+    **{
+        f"`{name}`, cheap radios in sequences": partial(evaluation, name, lasting_link, 2**12, 28)
+        for name in ("front_end_em", "tracking_em")
+    },
 }
 
 
@@ -126,6 +137,8 @@ TASKS: dict[str, Callable[[], Task]] = {
 def prepared(name: str) -> Task | None:
     """The task after a first call, which compiles; None if this checkout lacks its receiver."""
     if FRONT_END in name and not hasattr(afdm, "LearnedFrontEnd"):
+        return None
+    if "sequences" in name and not hasattr(afdm, "Sequences"):
         return None
     run, frames = TASKS[name]()
     run()

@@ -5,6 +5,7 @@ With names as arguments, the other cards stay as they are.
 
 import re
 import sys
+from functools import partial
 
 from hydra import compose, initialize_config_module
 
@@ -39,13 +40,18 @@ def card(name: str) -> str:
         rivals = {"front_end_em": afdm.FrontEndEM, "front_end_genie": afdm.FrontEndGenie}
     if stored.model == "learned_robust":
         rivals = {"robust_em": afdm.RobustEM, "robust_genie": afdm.RobustGenie}
+    if stored.model == "learned_tracking":
+        tracking = partial(afdm.FrontEndEM, tracker=afdm.KalmanTracker())
+        rivals = {"tracking_em": tracking, "front_end_em": afdm.FrontEndEM}
     if link.antennas.rx > 1:
         rivals = {"vamp": afdm.VAMP, "blind_em": afdm.BlindEM}
     if link.describe() == afdm.Link().describe():
         rivals = {}  # the manual has their figures
     receivers = {name: receiver} | {key: kind(link.frame_format) for key, kind in rivals.items()}
     frames = SYMBOLS_PER_POINT // link.frame_format.size
-    frames //= 4 if stored.model == "learned_robust" or "wide_" in name else 1  # slow ones
+    frames //= (
+        4 if stored.model in ("learned_robust", "learned_tracking") or "wide_" in name else 1
+    )  # slow ones
     stop = afdm.StopRule(max_frames=frames, precision=0)
     results = afdm.evaluate(link, receivers, recipe["validation_snr_db"], stop=stop)
     tx, spread = link.radios.tx, "±" * link.radios.per_frame

@@ -40,13 +40,13 @@ def in_sequences(
         "uncounted": len(errors) - counted,
         "squared_lost": int(lost @ lost),
     }
-    ratios = [(wrong_llrs.float().mean(-1), (~places.is_preamble).float())]
-    ratios += [
-        one(detection, frames, frame_format) or ()
-        for one in (tx_image_rejection_db, rx_image_rejection_db)
-    ]  # type: ignore[misc]
+    ratios = (
+        (wrong_llrs.float().mean(-1), (~places.is_preamble).float()),
+        tx_image_rejection_db(detection, frames, frame_format),
+        rx_image_rejection_db(detection, frames, frame_format),
+    )
     for column, ratio in zip(COLUMNS, ratios, strict=True):
-        for side, values in zip(_SIDES, ratio, strict=False):
+        for side, values in zip(_SIDES, ratio or (), strict=False):
             sums = np.bincount(index, values.cpu().numpy())[:_MOST_PLACES].tolist()
             totals |= {f"{column} {place} {side}": one for place, one in enumerate(sums)}
     return replace(

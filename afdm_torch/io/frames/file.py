@@ -101,7 +101,7 @@ class FrameFile(FrameSource):
         self.has_bits = fields.has_bits
         self._set_calibration_aside(fields)
         self._numbering = read_numbering(fields)
-        self.sequence = self._numbering and self._numbering.as_sequences(self._usable)
+        self.sequence = self._numbering.as_sequences(self._usable) if self._numbering else None
         self.hold_out(held_out)
         self._seed = fields.word("simulation_seed") if "simulation_seed" in fields else None
         self._unused = fields.unused()
@@ -275,7 +275,7 @@ class FrameFile(FrameSource):
 
     def _frames(self, indices: Tensor) -> Frames:
         frames = self._contents.frames(indices, self.frame_format, self._device)
-        places = self._numbering and self._numbering.places(indices)
+        places = self._numbering.places(indices) if self._numbering else None
         return replace(frames, places=cast(places, torch.float32, self._device))
 
     def batch_frames(self) -> int:

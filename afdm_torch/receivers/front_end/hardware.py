@@ -126,6 +126,7 @@ class _ChainOfDevices(PresetModel[FrontEndReceiver]):
         sent = chain.radiate(waveform, own.decided, self.rule.prefix_length(own.observation)).mean
         variance = branches.superposed(own.decided.variance * power_by_sample(channel))
         axes = chain.axes(stream_of(own.observation), waveform.size)
+        spurs = state.recalled and state.recalled.spurs
         return Prediction(
             samples=state.samples.flatten(0, 1),
             mean=branches.superposed(convolve(channel.response(waveform), sent)).flatten(0, 1),
@@ -134,6 +135,7 @@ class _ChainOfDevices(PresetModel[FrontEndReceiver]):
             channel=Taps(state.channel.direct.flatten(0, 1).squeeze(1)),
             received=state.observation.samples.flatten(0, 1),
             axes=axes[:: branches.streams],
+            spurs=None if spurs is None else spurs[:: branches.streams],
             iteration=state.iteration,
         )
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from afdm_torch.core.accelerators import has_double, numbers
 from afdm_torch.core.tensors import cast, map_tensors, tensors_in
 from afdm_torch.link.observation import Observation
+from afdm_torch.phy.samples import energy
 from afdm_torch.receivers.base import Detection
 from afdm_torch.receivers.chunking import merged, selected
 from afdm_torch.receivers.front_end.tracker import KalmanTracker, Measurement, Memory
@@ -32,6 +33,8 @@ class Recalled:
     precision: Tensor
     """What the memory adds to that of the usual prior, `[rows, count, count]`."""
     start: Tensor
+    spurs: Tensor | None = None
+    """For `Prediction.spurs`."""
 
     def limited(self, limit: Callable[[Tensor], Tensor]) -> Recalled:
         """The same, with each row's gradient passed through `limit`, in units of its spread."""
@@ -41,7 +44,7 @@ class Recalled:
         scales = spread[:, None] * spread[..., None]
         precision = limit((self.precision * scales).flatten(1)).view_as(scales) / scales
         mean, start = (limit(one / spread) * spread for one in (self.mean, self.start))
-        return Recalled(mean, spread, precision, start)
+        return Recalled(mean, spread, precision, start, self.spurs)
 
 
 Run = Callable[[Observation, Recalled | None, Tensor | None], tuple[Detection, Measurement]]
@@ -53,13 +56,19 @@ def tracked(
     prior: Tensor,
     lasts: Tensor,
     frames: tuple[Observation, Tensor | None],
-    memory: Memory | None,
-) -> tuple[Detection, Memory]:
+    state: tuple[Memory, Tensor | None] | None,
+) -> tuple[Detection, tuple[Memory, Tensor | None]]:
     """Detect each sequence's next frame. `prior` is the usual one's mean and log-spread."""
     (observation, bits), own = frames, frames[0].noise_variance
+    memory, spurs = state or (None, None)
     precision = torch.float64 if has_double(own.device) else own.dtype
     mean, spread = cast((prior[0], prior[1].exp()), precision)
-    recalled = memory and cast(_recalled(*tracker.predict(memory), mean, spread, lasts), own.dtype)
+    recalled = None
+    if memory is not None:
+        recalled = cast(_recalled(*tracker.predict(memory), mean, spread, lasts), own.dtype)
+        if spurs is not None:
+            rows = spurs.flatten(0, -2).repeat_interleave(observation.antennas[0], 0)
+            recalled = replace(recalled, spurs=rows)
     found = run(observation, recalled, bits)
     if recalled is not None:
         found = _retried(run, frames, found, recalled, prior.to(own), lasts)
@@ -70,7 +79,16 @@ def tracked(
         gram=measured.gram * spread * spread[:, None],
         gradient=measured.gradient * spread,
     )
-    return detection, tracker(measured, lasts, memory)
+    return detection, (tracker(measured, lasts, memory), _lasting_lines(detection.removed, spurs))
+
+
+def _lasting_lines(removed: Tensor | None, earlier: Tensor | None) -> Tensor | None:
+    """A running geometric mean of the periodograms, in which only lines that last stay strong."""
+    if removed is None:
+        return None
+    window = torch.hann_window(size := removed.shape[-1]).to(removed.real)
+    powers = energy(torch.fft.fft(removed.detach() * window / window.sum(), 2 * size))
+    return powers if earlier is None else (powers * earlier).sqrt()
 
 
 def _recalled(
@@ -103,7 +121,7 @@ def _retried(
         return found
     (observation, bits), recalled = selected((frames, recalled), suspect, len(doubt))
     mean, spread = prior[0].expand_as(recalled.mean), prior[1].exp().expand_as(recalled.mean)
-    attempts = [Recalled(mean, spread, 0 * recalled.precision, mean)]
+    attempts = [Recalled(mean, spread, 0 * recalled.precision, mean, recalled.spurs)]
     if len(first := torch.eye(len(lasts)).to(mean)[~lasts][:2]) == 2:
         shifts = numbers(_STARTS, mean) @ first
         attempts += [replace(recalled, start=recalled.mean + one * spread) for one in shifts]

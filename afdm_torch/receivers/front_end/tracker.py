@@ -160,8 +160,12 @@ def _drifted(memory: Memory, drift: Tensor) -> tuple[Tensor, Tensor]:
 def _marginal(matrix: Tensor, vector: Tensor, lasts: Tensor) -> tuple[Tensor, Tensor]:
     """A and b of the unknowns that last: the Schur complement, under the others' prior."""
     kept, passing = lasts.nonzero()[:, 0], (~lasts).nonzero()[:, 0]
-    both = torch.cat([matrix[..., kept], vector], -1)
-    block = matrix[..., passing, :][..., passing] + torch.eye(len(passing)).to(matrix)
-    coupling = both[..., passing, :]
-    both = both[..., kept, :] - coupling[..., :-1].mT @ torch.linalg.solve(block, coupling)
+    rows = torch.cat([matrix, vector], -1)
+    columns = torch.cat([kept, kept.new_full((1,), len(lasts))])
+    own, others = rows.index_select(-2, kept), rows.index_select(-2, passing)
+    block = others.index_select(-1, passing) + torch.eye(len(passing)).to(matrix)
+    coupling = others.index_select(-1, columns)
+    both = own.index_select(-1, columns) - coupling[..., :-1].mT @ torch.linalg.solve(
+        block, coupling
+    )
     return both[..., :-1], both[..., -1:]

@@ -30,6 +30,8 @@ class Prediction:
         axes: What a unit of the ADC's I and of its Q is in `samples`, `[..., 2, N]`.
         iteration: From 0.
         occupancy: The share of the band that the data take. Guard subcarriers make it less than 1.
+        spurs: With a tracker, the power spectrum of what was removed from all of the last frames,
+            `[..., 2N]`. A steady carrier has its power at its peak.
 
     >>> rest = dict.fromkeys(["variance", "noise", "channel", "received", "axes"])
     >>> Prediction(samples=torch.ones(2), mean=torch.tensor([1, 0]), iteration=0, **rest).residual
@@ -45,6 +47,7 @@ class Prediction:
     axes: Tensor
     iteration: int
     occupancy: float = 1.0
+    spurs: Tensor | None = None
 
     @property
     def residual(self) -> Tensor:

@@ -27,7 +27,7 @@ PARTS = ("lines", "short_lines", "samples")
 _HOP, _EXTENSION_STEPS = 16, 3
 # Samples enter the transforms no stronger than this many times the background's power.
 _LIMITER = 5.0
-_STRONG = 12.0
+_STRONG, _SPUR = 12.0, 0.3
 # The iterations that search for a sweep. It costs too much for all of them.
 _SWEEP_SEARCHES = (1, 6)
 # Of the curve's prior, and the weight of its slope in the likelihood. Both were chosen by BER.
@@ -102,9 +102,7 @@ class SparseSuppressor(Suppressor):
         limited = state.lines + scale(expanded - state.lines, inliers.sqrt())
         if prediction.iteration in _SWEEP_SEARCHES:
             state = replace(state, sweep=strongest_sweep(limited.detach()))
-        # Between empty guards, the data's subcarriers would pass for lines.
-        crowding = 1 / prediction.occupancy - 1
-        lines, extension, occupied = self._lines(limited, state, claimed, context, crowding)
+        lines, extension, occupied = self._lines(limited, state, claimed, context, prediction)
         short_lines, also_occupied = self._short_lines(limited - lines, claimed, context)
         found = replace(state, curve=curve, lines=lines + short_lines, extension=extension)
         return self._by_sample(
@@ -212,7 +210,7 @@ class SparseSuppressor(Suppressor):
         state: Estimates,
         claimed: Tensor,
         context: list[Tensor],
-        crowding: float,
+        prediction: Prediction,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Lines that last, their extension, and the share of the band that they take.
 
@@ -220,6 +218,8 @@ class SparseSuppressor(Suppressor):
         length, by Gerchberg and Papoulis's iteration.
         """
         size, extension = samples.shape[-1], state.extension
+        # Between empty guards, the data's subcarriers would pass for lines.
+        crowding, known = 1 / prediction.occupancy - 1, prediction.spurs
         swept = chirp(state.sweep, size)
         samples = samples * swept.conj()
         taper = torch.cos(math.pi * (counting(size, samples) + 0.5) / size).square()
@@ -233,6 +233,9 @@ class SparseSuppressor(Suppressor):
                 profile = size * interpolate(profile, place.expand_as(spectrum))
                 ratios = self._over_background("lines", energy(spectrum) / profile, crowding)
                 gains = self._gains("lines", ratios, _smoothed(ratios, 13, cyclic=True), context)
+                if known is not None:  # The Wiener gain of a line that is known to be there.
+                    known = _SPUR * size**2 * known * (state.sweep == 0)
+                    gains = torch.maximum(gains, known / (known + profile))
             lines, extension = torch.fft.ifft(scale(spectrum, gains)).chunk(2, -1)
             extension = scale(extension, taper)
         return lines * swept, extension, gains.mean(-1, keepdim=True)
