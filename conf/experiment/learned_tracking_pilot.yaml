@@ -1,7 +1,7 @@
 # @package _global_
 # afdm-train: the shipped learned_tracking with an estimated channel.
 defaults:
-  - learned_tracking
+  - learned_tracking_perfect
   - override /csi: pilot
   - _self_
 waveform:

@@ -145,6 +145,19 @@ def test_a_preamble_stands_in_for_the_genie_of_the_cascade(antennas, pilots):
     assert ours < 1.2 * genies + 1e-4
 
 
+def test_a_suppressor_remembers_the_spurs():
+    link = a.Link(a.AFDM(256), "16qam", impairments=[a.Spur(-15)] * 3, sequence=a.Sequences(4))
+    frames, seen = frames_of(link, 8, 30), []
+    receiver = a.RobustEM(link.frame_format, tracker=a.KalmanTracker())
+    receiver.suppressor.register_forward_pre_hook(lambda _, given: seen.append(given[0].spurs))
+    errors_by_place(receiver, slice_frames(frames, 0, 4))
+    tones = link.draw(8, a.seeded_generator(0, "unit test")).impairments
+    bins = [round((one[0, 1] / one[0, 0]).angle().item() / torch.pi * 256) % 512 for one in tones]
+    assert seen[0] is None
+    assert (seen[-1][0, bins] > 10**-1.5 / 3).all()
+    assert seen[-1][0].median() < 1e-5
+
+
 def test_only_a_preambles_bits_and_only_what_is_declared_reach_a_receiver():
     class Spy(a.Receiver):
         remembers = True

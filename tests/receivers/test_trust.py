@@ -85,6 +85,12 @@ def test_eight_antennas_do_not_hurt_a_blind_receiver(name):
     assert ber(receiver, frames_of(link, 256, 30)) < 1e-3  # It was 3.4e-3.
 
 
+def test_without_fading_a_second_antenna_does_not_make_blind_em_overshoot():
+    parts = {"modulation": "64qam", "channel": a.AWGNChannel(), "radios": a.Radios.random()}
+    link = a.Link(**parts, antennas=a.Antennas(1, 2))
+    assert ber(a.BlindEM(link.frame_format), frames_of(link, 512, 24)) < 8e-4  # It was 1.6e-3.
+
+
 @pytest.mark.parametrize("kind", [a.Cascade, a.EP])
 def test_a_short_frames_fit_to_wrong_decisions_does_not_make_them_sure(kind):
     link = a.Link(pilots=a.SuperimposedPilots())

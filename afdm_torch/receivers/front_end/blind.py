@@ -44,8 +44,8 @@ from afdm_torch.solvers.least_squares import explained_power
 CALIBRATED = "calibrated on these radios"
 _LARGEST_VALUE, _LIMITER = 12.0, 6.0
 _HIDDEN_LLR = 1.0
-# With a memory, the share of the first noise that stays, and the weight of its own error.
-_WARM_NOISE, _WARM_ERROR = 0.3, 1.0
+# The share of the first noise that stays, for the phase noise, once the radios are known.
+_WARM_NOISE = 0.3
 _CALIBRATION_FRAMES, _CALIBRATION_STEPS = 1024, 4
 
 
@@ -114,6 +114,8 @@ class BlindFrontEnd(FrontEndReceiver):
     def track(
         self, observation: Observation, state: Any, bits: Tensor | None
     ) -> tuple[Detection, Any]:
+        if observation.samples.ndim != 2 + (observation.antennas != SINGLE):
+            raise InputError("a tracker needs a flat batch, with one frame of each sequence")
         prior = self.prior[:, self._model.places]
         lasts = torch.tensor(self._model.lasts, device=prior.device)
         return tracked(self._detected, self.tracker, prior, lasts, (observation, bits), state)
@@ -129,22 +131,17 @@ class BlindFrontEnd(FrontEndReceiver):
         if self.suppressor is not None:  # A few impulses would pass for an image, or for DC.
             powers = energy(stream).clamp_min(1e-30)
             stream = scale(stream, (_LIMITER * robust_power(powers) / powers).clamp_max(1).sqrt())
-        (mean, spread), recalled, doubt = self._prior(state), state.recalled, 1.0
-        if recalled is not None:
-            state = replace(state, recalled=(recalled := recalled.limited(state.limited)))
-            unknown = (
-                (recalled.spread / spread)[:, self._model.lasts].square().mean(-1, keepdim=True)
-            )
-            mean, spread, doubt = (
-                recalled.start,
-                recalled.spread,
-                (_WARM_NOISE + _WARM_ERROR * unknown).clamp_max(1),
-            )
+        (mean, spread), share = self._prior(state), 1.0
+        if state.recalled is not None:
+            state = replace(state, recalled=state.recalled.limited(state.limited))
+            left = (state.recalled.spread / spread)[:, self._model.lasts].square()
+            share = (_WARM_NOISE + left.mean(-1, keepdim=True)).clamp_max(1)
+            mean, spread = state.recalled.start, state.recalled.spread
         values = self._model.first_guess(mean, spread, stream, self._is_proper)
         state = replace(state, values=values, step=torch.zeros_like(values))
         settings, memory = self.steer(-1, state, None, None)
         controls = Knobs.of(state.limited(settings))
-        noise = state.thermal * controls["thermal"] + state.power * controls["first_noise"] * doubt
+        noise = state.thermal * controls["thermal"] + state.power * controls["first_noise"] * share
         return replace(state, controls=controls, memory=memory, noise=noise)
 
     def update(

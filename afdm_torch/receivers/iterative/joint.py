@@ -96,8 +96,13 @@ class UnknownMixers(PresetModel[JointReceiver]):
             update = with_axes(self.rule.update(state.iteration, evidence), antennas)
         trust = pooled((update.damping, update.estimate_scale, update.prior_scale), antennas[0])
         mismatch = update.guess.mismatch
-        if antennas[1] > _FEW_ANTENNAS * antennas[0]:
-            mismatch = state.controls.unknowns.lerp(mismatch, numbers(_STEP_SHARES, mismatch))
+        if antennas[1] > antennas[0]:
+            is_many, shares = (
+                antennas[1] > _FEW_ANTENNAS * antennas[0],
+                numbers(_STEP_SHARES, mismatch),
+            )
+            shares = shares if is_many else 1 - (1 - shares) * _likeness(evidence.fit)
+            mismatch = state.controls.unknowns.lerp(mismatch, shares)
         controls = Controls(mismatch, update.guess.noise, *trust)
         return replace(state, controls=controls, hardware=update.guess, residual=progress.misfit)
 
@@ -119,6 +124,13 @@ def mismatch_of(tx: IQImbalance, rx: IQImbalance) -> Tensor:
     """The inverse of `mixers`."""
     ends = (mixer.mismatch() for mixer in (tx, rx))
     return torch.cat([part for alpha, theta in ends for part in (alpha, -theta / 2)], -1)
+
+
+def _likeness(fit: Tensor) -> Tensor:
+    """1 where both mixers' images coincide, as without fading. Full steps overshoot there."""
+    powers = fit.diagonal(0, -2, -1)[..., :4].unflatten(-1, (2, 2)).sum(-1).prod(-1)
+    squared = 2 * fit[..., :2, 2:4].square().sum((-2, -1)) / powers.clamp_min(1e-30)
+    return ((squared[..., None] - 0.6) / 0.2).clamp(0, 1).detach()
 
 
 def _evidence(progress: Progress) -> Evidence:
