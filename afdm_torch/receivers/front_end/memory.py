@@ -22,6 +22,8 @@ _SUSPECT = 0.3
 _STARTS = ((1.2, 0.0), (-1.2, 0.0), (0.0, 1.5), (0.0, -1.5))
 # One more has no memory. Its residual counts so many times, as it has more unknowns to fit with.
 _HANDICAP = 1.4
+# A line has so many times the median power of what a suppressor removed.
+_LINE = 20.0
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,8 @@ class Recalled:
         return Recalled(mean, spread, precision, start, self.spurs)
 
 
+_State = tuple[Memory, Tensor | None, Tensor | None]
+"""With a suppressor, also the last frame's lines, and those that the one before had too."""
 Run = Callable[[Observation, Recalled | None, Tensor | None], tuple[Detection, Measurement]]
 
 
@@ -56,11 +60,11 @@ def tracked(
     prior: Tensor,
     lasts: Tensor,
     frames: tuple[Observation, Tensor | None],
-    state: tuple[Memory, Tensor | None] | None,
-) -> tuple[Detection, tuple[Memory, Tensor | None]]:
+    state: _State | None,
+) -> tuple[Detection, _State]:
     """Detect each sequence's next frame. `prior` is the usual one's mean and log-spread."""
     (observation, bits), own = frames, frames[0].noise_variance
-    memory, spurs = state or (None, None)
+    memory, earlier, spurs = state or (None, None, None)
     precision = torch.float64 if has_double(own.device) else own.dtype
     mean, spread = cast((prior[0], prior[1].exp()), precision)
     recalled = None
@@ -79,16 +83,16 @@ def tracked(
         gram=measured.gram * spread * spread[:, None],
         gradient=measured.gradient * spread,
     )
-    return detection, (tracker(measured, lasts, memory), _lasting_lines(detection.removed, spurs))
+    lines = None if detection.removed is None else _lines(detection.removed.detach())
+    spurs = None if lines is None or earlier is None else torch.minimum(lines, earlier)
+    return detection, (tracker(measured, lasts, memory), lines, spurs)
 
 
-def _lasting_lines(removed: Tensor | None, earlier: Tensor | None) -> Tensor | None:
-    """A running geometric mean of the periodograms, in which only lines that last stay strong."""
-    if removed is None:
-        return None
+def _lines(removed: Tensor) -> Tensor:
+    """The periodogram, less its broad part, which is of impulses and bursts."""
     window = torch.hann_window(size := removed.shape[-1]).to(removed.real)
-    powers = energy(torch.fft.fft(removed.detach() * window / window.sum(), 2 * size))
-    return powers if earlier is None else (powers * earlier).sqrt()
+    powers = energy(torch.fft.fft(removed * window / window.sum(), 2 * size))
+    return (powers - _LINE * powers.median(-1, keepdim=True).values).clamp_min(0)
 
 
 def _recalled(

@@ -30,7 +30,7 @@ class Prediction:
         axes: What a unit of the ADC's I and of its Q is in `samples`, `[..., 2, N]`.
         iteration: From 0.
         occupancy: The share of the band that the data take. Guard subcarriers make it less than 1.
-        spurs: With a tracker, the power spectrum of what was removed from all of the last frames,
+        spurs: With a tracker, the power spectrum of the lines that both of the last two frames had,
             `[..., 2N]`. A steady carrier has its power at its peak.
 
     >>> rest = dict.fromkeys(["variance", "noise", "channel", "received", "axes"])
