@@ -23,6 +23,7 @@ from afdm_torch.hardware.amplifier import RappAmplifier as RappAmplifier
 from afdm_torch.hardware.compression import Clipping as Clipping
 from afdm_torch.hardware.compression import Compression as Compression
 from afdm_torch.hardware.converter import ADC as ADC
+from afdm_torch.hardware.course import Course as Course
 from afdm_torch.hardware.dc_offset import DCOffset as DCOffset
 from afdm_torch.hardware.device import Device as Device
 from afdm_torch.hardware.device import Modulated as Modulated

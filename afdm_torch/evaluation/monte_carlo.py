@@ -394,7 +394,7 @@ class Evaluation:
         self._bar.total = (self._bar.total or 0) + frames
 
     def _cap(self, snr: float) -> int:
-        most = self.source.whole_units(self.stop.max_frames)
+        most = self.source.whole_words(self.stop.max_frames)
         return min(most, self.source.available_frames(snr) or most)
 
     def _save(self) -> None:
@@ -416,7 +416,7 @@ class Evaluation:
             cost = cost | {"frames_per_second": progress.total.frames / point.seconds}
         if self.state.identity.get("csi") == "noisy":
             knows = knows.replace("channel", "noisy channel", 1)
-        if (sequence := self.source.sequence) and sequence.preamble:
+        if self.source.has_preamble:
             knows = knows.replace("remembers", "preamble, remembers", 1)
         return replace(
             point,

@@ -18,14 +18,21 @@ _QUANTILES = 4096
 
 @dataclass(frozen=True)
 class Course:
-    """When the radios of a batch are new, and how fast they drift in between."""
+    """When the radios of a batch are new, and how fast they drift in between.
+
+    Args:
+        is_new: Whether a frame begins a sequence or follows a jump, `[frames]`.
+        length: Of a sequence.
+        correlation: From one frame to the next.
+
+    >>> values = torch.tensor([1.0, 2, 3, 4])
+    >>> Course(torch.tensor([True, False, True, False]), 2, 1.0).lasting(values, values)
+    tensor([1., 1., 3., 3.])
+    """
 
     is_new: Tensor
-    """`[frames]`."""
     length: int
-    """Of a sequence."""
     correlation: float
-    """From one frame to the next."""
 
     def follow(
         self, draw: Callable[[int, torch.Generator], Any], rows: int, generator: torch.Generator

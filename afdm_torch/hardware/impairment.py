@@ -116,8 +116,10 @@ class Impairment(FullPrecisionModule, Rebuildable):
         ends = torch.tensor(list(self._ranges().values()), dtype=torch.float32).view(-1, 2)
         return torch.lerp(ends[:, 0], ends[:, 1], uniform(frames, len(ends), generator=generator))
 
-    def _draw_in(self, course: Course, frames: int, length: int, generator: torch.Generator) -> Any:
-        """`draw`, for frames in sequences."""
+    def draw_in_sequences(
+        self, course: Course, frames: int, length: int, generator: torch.Generator
+    ) -> Any:
+        """`draw`, for frames in sequences. Override it if only a part of the draw lasts."""
         if not self.lasts:
             return self.draw(frames, length, generator)
         return course.follow(

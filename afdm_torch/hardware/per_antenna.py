@@ -51,10 +51,12 @@ class PerAntenna(Impairment):
         antenna = torch.arange(frames)[:, None] % len(self.impairments)
         return antenna, *(one.draw(frames, length, generator) for one in self.impairments)
 
-    def _draw_in(self, course: Course, frames: int, length: int, generator: torch.Generator) -> Any:
+    def draw_in_sequences(
+        self, course: Course, frames: int, length: int, generator: torch.Generator
+    ) -> Any:
         antenna = torch.arange(frames)[:, None] % len(self.impairments)
         return antenna, *(
-            one._draw_in(course, frames, length, generator) for one in self.impairments
+            one.draw_in_sequences(course, frames, length, generator) for one in self.impairments
         )
 
     def forward(self, samples: Tensor, drawn: Any, size: int) -> Tensor:

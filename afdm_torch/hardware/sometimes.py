@@ -42,10 +42,12 @@ class Sometimes(Impairment):
         is_present = uniform(frames, 1, generator=generator) < self.probability
         return is_present, self.impairment.draw(frames, length, generator)
 
-    def _draw_in(self, course: Course, frames: int, length: int, generator: torch.Generator) -> Any:
+    def draw_in_sequences(
+        self, course: Course, frames: int, length: int, generator: torch.Generator
+    ) -> Any:
         is_present = uniform(frames, 1, generator=generator) < self.probability
         is_present = course.lasting(is_present, is_present) if self.lasts else is_present
-        return is_present, self.impairment._draw_in(course, frames, length, generator)
+        return is_present, self.impairment.draw_in_sequences(course, frames, length, generator)
 
     def forward(self, samples: Tensor, drawn: Any, size: int) -> Tensor:
         is_present, own = drawn

@@ -129,7 +129,7 @@ class ImpairmentList(nn.ModuleList):
         generator: torch.Generator,
         course: Course | None,
     ) -> Tensor:
-        draw = one.draw if course is None else partial(one._draw_in, course)
+        draw = one.draw if course is None else partial(one.draw_in_sequences, course)
         if not self._has_antennas:
             return draw(frames, length, generator)
         count, shares = self._count(one), self._antennas.shared_oscillator

@@ -42,7 +42,9 @@ class Interference(Impairment):
     def draw(self, frames: int, length: int, generator: torch.Generator) -> Tensor:
         return self._at_level(super().draw(frames, length, generator), length, generator)
 
-    def _draw_in(self, course: Course, frames: int, length: int, generator: torch.Generator) -> Any:
+    def draw_in_sequences(
+        self, course: Course, frames: int, length: int, generator: torch.Generator
+    ) -> Any:
         """Only the settings can last. The signal is new in each frame."""
         if not self.lasts:
             return self.draw(frames, length, generator)

@@ -82,11 +82,16 @@ class FrameSource:
         return min(max(_BATCH_SAMPLES // samples, _MIN_BATCH), _MAX_BATCH)
 
     @property
+    def has_preamble(self) -> bool:
+        """Whether each sequence begins with frames whose bits a receiver may know."""
+        return bool(self.sequence and self.sequence.preamble)
+
+    @property
     def frames_per_word(self) -> int:
         """How many consecutive frames a codeword spans."""
         return 1 if self.code is None else self.code.frames_per_word
 
-    def whole_units(self, frames: int) -> int:
+    def whole_words(self, frames: int) -> int:
         """So many frames, rounded down to whole sequences or words: one at least."""
         unit = self.sequence.frames if self.sequence else self.frames_per_word
         return max(frames // unit, 1) * unit
@@ -156,7 +161,7 @@ class Simulation(FrameSource):
     def batch_frames(self) -> int:
         # A receiver that remembers gets one frame of each sequence at a time.
         frames = super().batch_frames() * (min(self.sequence.frames, 4) if self.sequence else 1)
-        return self.whole_units(min(frames, _BATCH_TAPS // self.link.frame_taps))
+        return self.whole_words(min(frames, _BATCH_TAPS // self.link.frame_taps))
 
     def test_batch(
         self, seed: int, snr_db: float, index: int, wanted: Knows = Knows.NOTHING
@@ -173,14 +178,14 @@ class Simulation(FrameSource):
         low, high = snr_db
         snrs = low + (high - low) * uniform(frames, generator=generator)
         if self.sequence is not None:
-            frames, length = self.whole_units(frames), self.sequence.frames
+            frames, length = self.whole_words(frames), self.sequence.frames
             snrs = snrs[: frames // length].repeat_interleave(length)
         return self.link.for_training().sample(frames, snrs, generator, hardware=True, channel=True)
 
     def validation_set(self, seed: int, frames: int, snr_db: list[float]) -> dict[float, Frames]:
         return {
             snr: self.link.for_training().sample(
-                self.whole_units(frames),
+                self.whole_words(frames),
                 snr,
                 seeded_generator(seed, "validation", snr),
                 ideal=True,

@@ -110,6 +110,8 @@ class Receiver(FullPrecisionModule, Rebuildable):
     """Whether `afdm-eval` first calls `calibrate`, with frames that it does not test on."""
     remembers = False
     """Whether it hands a state from frame to frame of a sequence. It then implements `track`."""
+    needs_preamble = False
+    """Whether frames without one are refused."""
     most_antennas: Counts = SINGLE
     """The most that may send and receive. A subclass with methods of its own states it again."""
     trained_on = TrainedOn()

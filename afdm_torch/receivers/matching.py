@@ -44,6 +44,8 @@ def check_receiver(receiver: Receiver, source: FrameSource) -> None:
             "'carrier_offset' and 'dc', and each impairment of a link must implement `reveal`, "
             "with any Device listed last in its stage"
         )
+    if receiver.needs_preamble and not source.has_preamble:
+        raise InputError("needs known frames: set sequence.preamble, or a file's preamble_frames")
     is_simulated = isinstance(source, Simulation)
     check_provided(receiver, source.provides | (FOR_GENIES if is_simulated else Knows.HARDWARE))
     if Knows.IDEAL_RADIOS in receiver.knows and not source.has_ideal_samples:

@@ -15,7 +15,13 @@ from afdm_torch.receivers.chunking import selected
 def detect_frames(receiver: Receiver, frames: Frames) -> Detection:
     """Run any receiver on a flat batch, as evaluation and training do.
 
-    One that `remembers` starts each sequence without a state, and gets the bits of any preamble.
+    Args:
+        receiver: If it `remembers`, it starts each sequence without a state, and gets the bits of
+            any preamble.
+        frames: With or without sequences.
+
+    Returns:
+        The `Detection` of all frames, in their order.
 
     >>> from afdm_torch import FrontEndEM, KalmanTracker, Link, Sequences, seeded_generator
     >>> link = Link(sequence=Sequences(4))

@@ -44,7 +44,7 @@ def names(group):
 
 IMPAIRMENTS = [
     "rapp,am_pm,keyed_carrier,swept_carrier,clipping",
-    "cfo,phase_noise,carrier,modulated_carrier",
+    "cfo,phase_noise,carrier,modulated_carrier,spur",
     "dc_offset,adc,impulses,noise_burst,compression",
     "learned_predistorter,inverse_predistorter",
 ]
@@ -59,6 +59,7 @@ FACTORS = {group: names(group) for group in ("waveform", "csi")} | {
 # The only reasons for which a receiver may decline a link.
 REFUSALS = {
     "turbo": "needs a link with a code",
+    "preamble": "needs known frames",
     "ml": "would search",
     "circularity": "BPSK is improper",
     "learned": "cannot serve|must be trained",

@@ -186,7 +186,7 @@ def test_square_arrays_need_the_layout(tmp_path):
         ({"c1": [1, 2]}, "c1 is 2, but must be one number"),
         ({"delay_bins": 4}, "delay_bins is a setting of otfs"),
         ({"frames_in": "diagonals"}, "frames_in must be rows or columns"),
-        ({"format_version": 4}, "format version 4.*upgrade"),
+        ({"format_version": 5}, "format version 5.*upgrade"),
         ({"noise_variance": None}, "no field noise_variance"),
         ({"noise_variance": 0}, "noise_variance must lie from"),
         ({"noise_variance": 1j}, "noise_variance must be real"),

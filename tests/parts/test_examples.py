@@ -38,7 +38,20 @@ def test_the_manuals_commands_and_listings(command):
     for line in lines:
         short = QUICK if line.startswith("afdm-train") else "snr_db=20 stop.max_frames=8"
         command(line, *short.split())
-        shutil.rmtree("runs/eval", ignore_errors=True)  # Two runs in one second share a folder.
+        for folder in ("runs/eval", "runs/train"):  # Two runs in one second would share a name.
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def test_an_own_tracker_trains_through_the_sequence_and_is_marked(command):
+    page = next(ROOT.glob("docs/guides/sequences.md")).read_text()
+    assert (
+        re.search(r"```python\n(.*?)```", page, re.DOTALL)[1]
+        in (ROOT / "examples/own_parts/my_tracker.py").read_text()
+    )
+    link = f"{OWN} iqi=random sequence.frames=4"
+    command(f"afdm-train {link} {QUICK} model=own_tracker output_dir=a")
+    command(f"afdm-eval {link} receivers=[a/best.ckpt] snr_db=20 stop.max_frames=8 output_dir=b")
+    assert a.Results.from_csv("b/results.csv").points[0].knows == "channel, remembers"
 
 
 def test_every_kind_of_part_trains_and_evaluates_from_yaml(command):

@@ -278,8 +278,12 @@ class FrameFile(FrameSource):
         places = self._numbering.places(indices) if self._numbering else None
         return replace(frames, places=cast(places, torch.float32, self._device))
 
+    @property
+    def has_preamble(self) -> bool:
+        return bool(self._numbering and self._numbering.preamble)
+
     def batch_frames(self) -> int:
-        return self.whole_units(super().batch_frames())
+        return self.whole_words(super().batch_frames())
 
     def _labelled(self, indices: Tensor) -> Frames:
         """With the true channel for a loss, if the file states one without an error."""

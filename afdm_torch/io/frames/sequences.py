@@ -41,6 +41,8 @@ class Numbering:
 def read_numbering(fields: Fields) -> Numbering | None:
     """None without `sequence`, or where a script has used that name for something else."""
     stated = [name for name in _COUNTS if name in fields]
+    if "preamble_frames" in stated and not fields.has_bits and fields.number("preamble_frames"):
+        raise fields.error("preamble_frames", "needs the field bits")
     if "sequence" not in fields:
         if stated:
             raise fields.error(stated[0], "needs the field sequence")

@@ -118,7 +118,7 @@ class BlindFrontEnd(FrontEndReceiver):
             raise InputError("a tracker needs a flat batch, with one frame of each sequence")
         prior = self.prior[:, self._model.places]
         lasts = torch.tensor(self._model.lasts, device=prior.device)
-        return tracked(self._detected, self.tracker, prior, lasts, (observation, bits), state)
+        return tracked(self.run_loop, self.tracker, prior, lasts, (observation, bits), state)
 
     def tx_memory(self, observation: Observation) -> int:
         return self._model.tx_memory()

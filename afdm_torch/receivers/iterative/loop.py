@@ -120,12 +120,12 @@ class IterativeReceiver(Receiver):
         return observation  # Each iteration estimates it anew.
 
     def receive(self, observation: Observation) -> Detection:
-        return self._detected(observation)[0]
+        return self.run_loop(observation)[0]
 
-    def _detected(
+    def run_loop(
         self, observation: Observation, recalled: Any = None, bits: Tensor | None = None
     ) -> tuple[Detection, Any]:
-        """With what the frames have `measured`. `bits` are those of a preamble."""
+        """`receive`, and what the frames have `measured`, for `track`. `bits` are a preamble's."""
         observation = with_axes(observation, self.frame_format.antennas)
         batch = observation.samples.shape[:-2]
         first = self._first_state(flattened(observation, batch, axes=2), bits)

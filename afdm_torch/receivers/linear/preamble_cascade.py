@@ -44,7 +44,7 @@ class PreambleCascade(Receiver):
     'channel, remembers'
     """
 
-    remembers, most_antennas = True, ANY
+    remembers, needs_preamble, most_antennas = True, True, ANY
 
     def __init__(self, frame_format: FrameFormat, estimator: Estimator | None = None) -> None:
         super().__init__(frame_format)
