@@ -98,3 +98,20 @@ def test_the_command_draws_the_places_and_wants_the_length_first(command, tmp_pa
     }
     with pytest.raises(SystemExit):
         command(f"afdm-eval {keys} sequence.drift=4")
+
+
+def test_a_payload_is_received_with_a_memory_and_each_copy_is_saved_as_a_sequence(tmp_path):
+    class Noting(a.KalmanTracker):
+        def predict(self, memory):
+            sizes.append(len(memory.mean))
+            return super().predict(memory)
+
+    data, sizes = bytes(range(200)), []
+    burst = a.Burst.draw(a.AFDM(256), "16qam", frames=4, payload=data)
+    sent, noise = np.tile(burst.samples, 3), np.random.default_rng(0).normal
+    heard = sent + 0.1 * sent.conj() + 0.02 * sent.std() * noise(size=(len(sent), 2)) @ [1, 1j]
+    receiver = a.FrontEndEM(burst.frame_format, tracker=Noting())
+    reception = a.receive_burst(burst, heard.astype(np.complex64), receiver=receiver)
+    assert [payload.data for payload in reception.payloads] == [data]
+    assert sizes[:3] == [len(reception.copies)] * 3
+    assert a.FrameFile(reception.save_frames(tmp_path / "a.npz")).sequence == a.Sequences(4)
