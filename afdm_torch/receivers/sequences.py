@@ -43,7 +43,7 @@ def through_sequences(
     rows = (places.index == 0).nonzero()[:, 0]
     goes_on = torch.cat([places.index[1:] > 0, places.is_counted.new_zeros(1)])
     while len(rows):
-        known = bits[rows] if bits is not None and places.is_preamble[rows[0]] else None
+        known = bits[rows] if bits is not None and places.is_preamble[rows].all() else None
         detection, state = receiver.detect_next(selected(observation, rows, count), state, known)
         found.append(detection)
         order.append(rows)

@@ -173,6 +173,9 @@ def test_only_a_preambles_bits_and_only_what_is_declared_reach_a_receiver():
     assert [tx for tx, _, _ in calls] == [None] * 3
     assert torch.equal(calls[0][2], frames.bits[::3])
     assert [bits for _, _, bits in calls[1:]] == [None] * 2
+    only_first = replace(frames.places, is_preamble=torch.arange(5) == 0)
+    a.detect_frames(Spy(link.frame_format), replace(frames, places=only_first))
+    assert [bits for _, _, bits in calls[3:]] == [None] * 3
 
 
 def test_an_untrained_network_equals_the_filter_and_gets_gradients_through_the_sequence():
